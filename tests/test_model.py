@@ -96,6 +96,40 @@ def test_default_grids_cover_the_channel(array):
     assert len(array.default_grid(37)) == 37
 
 
+LINES = {
+    "narrow": ULA(32, 0.4),
+    "half a wavelength": ULA(32),
+    "wide": ULA(32, 0.7),
+    "a whole wavelength": ULA(32, 1.0),
+    "thinned": LinearArray(np.random.default_rng(0).permutation(48)[:32] / 2),
+    "irregular": LinearArray.irregular(32),
+    "sparse": LinearArray(np.random.default_rng(0).uniform(0.5, 1.0, 32).cumsum()),
+    "in space": ArbitraryArray(np.arange(32)[:, None] * [0.0, 0.45, 0.0]),
+    "lens": LensArray(32, 13.0),
+}
+
+
+@pytest.mark.parametrize("name", LINES)
+def test_a_line_grid_represents_every_direction_up_to_end_fire(name):
+    array, azimuth = LINES[name], torch.linspace(-math.pi / 2, math.pi / 2, 721, dtype=torch.float64)
+    paths = array.steering(azimuth if array.num_angles == 1 else torch.stack([azimuth, 0 * azimuth], -1))
+    atoms = array.steering(array.default_grid())
+    ridge = 1e-3 * torch.eye(array.num_antennas, dtype=atoms.dtype)
+    missed = ridge @ torch.linalg.solve(atoms @ atoms.mH + ridge, paths)
+    assert missed.norm(dim=0).max() < 0.03
+
+
+@pytest.mark.parametrize("spacing", [0.3, 0.45, 0.5, 0.6, 1.0, 2.0])
+def test_a_ulas_grid_is_ordered_symmetric_and_repeats_no_response(spacing):
+    array = ULA(16, spacing)
+    grid = array.default_grid()
+    assert len(grid) == 20
+    assert (grid.diff() > 0).all()
+    assert_allclose(grid, -grid.flip(0), atol=1e-7)
+    atoms = array.steering(grid)
+    assert (atoms.mH @ atoms).abs().triu(1).max() < 0.96
+
+
 def test_a_panels_chain_follows_neighbours():
     points = directions(URA(16, 8).default_grid())[:, 1:]
     assert points.diff(dim=0).norm(dim=-1).max() < 0.4

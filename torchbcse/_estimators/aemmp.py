@@ -43,7 +43,7 @@ class AEMMP(Estimator[AEMMPEstimate]):
     Args:
         array: The receiving array.
         num_users: K, less than the numbers of antennas and of symbols.
-        grid_size: L; by default 1.25 N on a linear array.
+        grid_size: L; by default 1.25 N on a linear array, or more on a sparse one.
         grid: The start grid in radians, ``(L,)`` or ``(L, 2)``, in place of the array's default.
         tune_angles: Whether EM moves the grid, eq. (thetaupdate).
         support: ``"markov"`` (gc2) or ``"iid"`` (gc1).

@@ -59,7 +59,7 @@ class AntennaArray:
             return grids.sphere_grid(count, self.azimuth_limit)
         if self.azimuth_limit > math.pi / 2:
             return self.azimuth_limit * grids.cell_centres(count)
-        return (math.sin(self.azimuth_limit) * grids.cell_centres(count)).asin()
+        return (math.sin(self.azimuth_limit) * grids.to_end_fire(count)).asin()
 
     def _arguments(self) -> dict[str, Any]:
         """Plain data that rebuilds a built-in array, for checkpoints."""
@@ -131,6 +131,9 @@ class LinearArray(PlaneWaveArray):
         count = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
         gaps = np.random.default_rng(seed).uniform(0.4, 0.5, count - 1)
         return LinearArray(np.concatenate([[0.0], gaps.cumsum()]))
+
+    def _grid(self, size: int | None) -> Tensor:
+        return grids.line_sines(self.positions, size).asin()
 
 
 class ULA(LinearArray):

@@ -12,6 +12,7 @@ from torch import Tensor
 OVERSAMPLING = 1.25  # grid points per beam along each axis: the paper's L / N
 _MOST_PER_ANTENNA = 4  # a sparse array has more beams than its antennas can tell apart
 _FLAT = 0.1  # wavelengths; a thinner array resolves nothing along that axis
+_ON_LATTICE = 1e-4  # wavelengths; antennas this near to a lattice alias as it does
 
 
 def directions(angles: Tensor) -> Tensor:
@@ -24,6 +25,30 @@ def directions(angles: Tensor) -> Tensor:
 def cell_centres(size: int) -> Tensor:
     """Centres of ``size`` equal cells of [-1, 1]."""
     return (2 * torch.arange(size, dtype=torch.float64) + 1) / size - 1
+
+
+def to_end_fire(size: int) -> Tensor:
+    """``size`` sines: cell centres, and both ends. Paths crowd there, since a sine is flat at 90 degrees."""
+    if size < 4:
+        return cell_centres(size)
+    end = torch.ones(1, dtype=torch.float64)
+    return torch.cat([-end, cell_centres(size - 2), end])
+
+
+def line_sines(positions: Tensor, size: int | None) -> Tensor:
+    """Sines for antennas at ``positions`` ``(N,)`` on a line, in wavelengths.
+
+    On a lattice of half a wavelength or more, responses repeat. One period then holds them all.
+    """
+    offsets, count = positions.sort().values - positions.min(), len(positions)
+    length, gaps = float(offsets[-1]), offsets.diff()
+    wide = gaps[gaps > _ON_LATTICE]
+    if len(wide) and wide.min() > 0.5 - _ON_LATTICE:
+        cells = round(length / float(wide.min()))
+        pitch = length / cells
+        if (offsets - pitch * (offsets / pitch).round()).abs().max() < _ON_LATTICE:
+            return cell_centres(size or _line_size(count, cells + 1)) / max(1.0, 2 * pitch)
+    return to_end_fire(size or _line_size(count, 2 * length * count / (count - 1)))
 
 
 def ring_grid(diameter: float, max_elevation: float, size: int | None) -> Tensor:
@@ -58,13 +83,17 @@ def grid_for_positions(positions: Tensor, size: int | None) -> Tensor:
         cosines = _disc(sides, size or min(round(OVERSAMPLING**2 * math.pi * float(sides.prod())), most))
         normal = axes[2]
     else:
-        cosines = cell_centres(size or round(OVERSAMPLING * len(positions)))[:, None]
+        cosines = line_sines(centred @ axes[0], size)[:, None]
         normal = axes[1 + int(axes[1:, 0].abs().argmax())]
     # Front and back look alike, so cover the side that faces boresight.
     normal = -normal if normal[0] < 0 else normal
     height = (1 - cosines.square().sum(-1, keepdim=True)).clamp_min(0).sqrt()
     x, y, z = (cosines @ axes[: cosines.shape[1]] + height * normal).unbind(-1)
     return torch.stack([torch.atan2(y, x), z.clamp(-1, 1).asin()], -1)
+
+
+def _line_size(num_antennas: int, beams: float) -> int:
+    return min(round(OVERSAMPLING * max(num_antennas, beams)), _MOST_PER_ANTENNA * num_antennas)
 
 
 def _natural_axes(centred: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class OffGridSBL(TrainedBaseline):
 
     Args:
         pilots: ``(K, P)``, any P; by default K Gaussian ones, drawn from ``seed``.
-        grid_size: L; by default 1.25 N on a linear array. All users share the grid.
+        grid_size: L; by default as in ``AEMMP``. All users share the grid.
 
     Shared arguments are as in ``AEMMP``.
     """
