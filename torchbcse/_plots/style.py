@@ -25,6 +25,7 @@ _LOOKS = {
     "learned": Look("Learned AEM-MP", "#ff7f0e", "D"),
     "aemmp": Look("AEM-MP, Markov", "#1f77b4", "o"),
     "aemmp_iid": Look("AEM-MP, i.i.d.", "#17becf", "s"),
+    "aemmp_default_grid": Look("AEM-MP, default grid", "#08306b", "d"),
     "bigamp": Look("BiG-AMP", "#7f7f7f", "x", ":"),
     "pro_bigamp": Look("Pro-BiG-AMP", "#2ca02c", "^", ":"),
     "pro_bigamp_taper": Look("Pro-BiG-AMP, taper", "#145a14", "v", ":"),
