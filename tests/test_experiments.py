@@ -1,17 +1,19 @@
 """``torchbcse experiment`` and ``torchbcse ablate``."""
 
 import shutil
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import SMALL, TRAIN, refused, run, run_in_process_of_its_own, start
-from scipy import stats
+from scipy import constants, stats
 
 from torchbcse import AEMMP, ULA, metrics, simulate
 from torchbcse._experiments.statistics import compare, summarise
 from torchbcse._experiments.tables import read_table
+from torchbcse.baselines import KnownChannel
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 EXPERIMENT = [
@@ -114,6 +116,42 @@ def test_a_users_method_brings_its_frame_and_pays_for_it():
     assert goodput == {
         (name, t): 2 * 4 * (t - head) for name, head in (("receiver", 2), ("mine", 10)) for t in (24, 48)
     }
+
+
+def test_a_users_edited_code_or_file_is_measured_again():
+    method = (
+        "from pathlib import Path\n"
+        "from types import SimpleNamespace\n"
+        "from torchbcse.baselines import PilotLS\n"
+        "class Scaled(PilotLS):\n"
+        "    def __init__(self, array, num_users, gain):\n"
+        "        super().__init__(array, num_users)\n"
+        "        self.gain = {} * float(Path(gain).read_text())\n"
+        "    def forward(self, y):\n"
+        "        estimate = super().forward(y)\n"
+        "        return SimpleNamespace(x=self.gain * estimate.x, h=estimate.h)\n"
+    )
+    mine = ["+methods.mine._target_=edited.Scaled", "+methods.mine.gain=gain.txt", "only=[mine,pilot_ls]"]
+    for in_code, in_file in ((2, 1), (2, 3), (10, 3)):
+        Path("edited.py").write_text(method.format(in_code))
+        Path("gain.txt").write_text(str(in_file))
+        sys.modules.pop("edited", None)  # as in a new process
+        run("experiment", *SMALL, *mine, "sweep.snr_db=[60]", "trials=2", "out=a")
+        errors = [row["nmse_x_reference"] for row in read_table(Path("a/blocks.csv"))[-2:]]
+        assert errors == pytest.approx([20 * np.log10(in_code * in_file - 1)] * 2, abs=0.05)
+    assert len(list(Path("a/store").iterdir())) == 3 + 1
+
+
+def test_an_arrays_edited_file_of_positions_is_measured_again():
+    array = ["array=file", "array.path=line.txt", "array.carrier=3e9"]
+    settings = ["num_users=2", "only=[known_channel]", "sweep.snr_db=[20]", "trials=1", "out=a"]
+    for antennas in (4, 64):
+        np.savetxt("line.txt", np.arange(antennas) * 0.05)  # metres
+        run("experiment", *array, *settings)
+        line = ULA(antennas, 0.05 * 3e9 / constants.c)
+        sent = simulate(line, 2, blocks=1, snr_db=20, frame=KnownChannel(line, 2).frame)
+        bound = metrics.aligned_nmse(metrics.known_channel_estimate(sent.y, sent.h, sent.noise_var), sent.x)
+        assert read_table(Path("a/blocks.csv"))[0]["nmse_x"] == pytest.approx(bound.item(), abs=0.001)
 
 
 @pytest.mark.parametrize(

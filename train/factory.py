@@ -9,6 +9,7 @@ from hydra.utils import instantiate
 from torch import Tensor
 
 from torchbcse._checks import check_choice, check_flag
+from torchbcse._cli.array_spec import array_in_file
 from torchbcse._files.channels import load_channels
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelModel
@@ -30,7 +31,10 @@ def build(key: str, entry: dict[str, Any], **arguments: Any) -> Any:
 
 
 def build_array(entry: dict[str, Any]) -> AntennaArray:
-    array = build("array", entry)
+    from_file = "path" in entry and "_target_" not in entry
+    array = (
+        build("array", {"_target_": array_in_file, **entry}).build() if from_file else build("array", entry)
+    )
     if not isinstance(array, AntennaArray):
         raise ValueError(f"array._target_ must build a torchbcse.AntennaArray, not {type(array).__name__}")
     return array

@@ -11,7 +11,6 @@ import torch
 
 from torchbcse._checks import check_choice, check_count
 from torchbcse._device import find_device
-from torchbcse._estimators import checkpoints
 from torchbcse._estimators.aemmp import AEMMP
 from torchbcse._experiments.runner import GIVEN, Method, Plan, Point, frame_of
 from torchbcse._experiments.store import Store, fingerprint
@@ -20,9 +19,9 @@ from torchbcse._files.atomic import atomic_write
 from torchbcse._model.constellations import Constellation
 from torchbcse.train.config import Run
 from torchbcse.train.factory import build, build_array, build_channels
+from torchbcse.train.identity import identity_of, method_identity
 
 _SCENARIO = ("array", "channel", "num_users", "block_length", "constellation", "seed")
-_NOT_IDENTITY = ("compile", "chunk_size", "path")  # the first two change only rounding
 
 
 def results(config: Run, entries: Sequence[tuple[str, dict[str, Any]]], split: str) -> list[Row] | None:
@@ -92,24 +91,10 @@ def _methods(
                 raise ValueError(f"methods.{name} has no room for data in {point.block_length} symbols")
         given = tuple(check_choice(f"methods.{name}.given", truth, GIVEN) for truth in entry.get("given", []))
         replicate = sum(method.name == name for method in methods)
-        methods.append(Method(name, replicate, _identity(entry), make, given))
+        methods.append(Method(name, replicate, method_identity(entry), make, given))
     if not methods:
         raise ValueError("there is no method to run; add one under methods")
     return methods
-
-
-def _identity(entry: dict[str, Any]) -> dict[str, Any]:
-    """An entry's settings, with a file's content in place of its path."""
-    identity = {key: value for key, value in entry.items() if key not in _NOT_IDENTITY}
-    path = entry.get("path")
-    if entry.get("_target_") == "torchbcse.AEMMP.pretrained":
-        path = checkpoints.shipped(entry.get("name", checkpoints.DEFAULT_SCHEDULE))
-    if path is not None:
-        identity["path"] = str(path)
-        if Path(path).is_file():
-            with open(path, "rb") as file:
-                identity["path"] = hashlib.file_digest(file, "sha256").hexdigest()
-    return identity
 
 
 def points_of(config: Run, split: str) -> list[Point]:
@@ -129,10 +114,12 @@ def points_of(config: Run, split: str) -> list[Point]:
         if key not in built:
             antennas = build_array(array)
             source = build_channels(channel, antennas, config.num_users, split)
-            known_as: Any = channel
-            if isinstance(source, torch.Tensor):  # by the channels that a file gave, whatever its name
-                known_as = hashlib.sha256(source.numpy().tobytes()).hexdigest()
-            built[key] = antennas, source, {"array": array, "channel": known_as}
+            known_as = (
+                hashlib.sha256(source.numpy().tobytes()).hexdigest()  # what a file gave, whatever its name
+                if isinstance(source, torch.Tensor)
+                else identity_of(channel)
+            )
+            built[key] = antennas, source, {"array": identity_of(array), "channel": known_as}
         antennas, source, identity = built[key]
         plain = {
             "num_users": config.num_users,

@@ -22,7 +22,7 @@ class ArraySpec(NamedTuple):
 def parse_array(text: str, carrier: float | None, sign: int) -> ArraySpec:
     path, variable = split_variable(text)
     if path.is_file():
-        return _from_positions(path, variable, carrier, sign)
+        return array_in_file(path, variable, carrier, sign)
     kind, _, rest = text.lower().partition(":")
     match = kind in _KINDS and re.fullmatch(rf"{_KINDS[kind][1]}(?::(\d+\.?\d*|\.\d+))?", rest)
     if not match:
@@ -45,7 +45,7 @@ def split_variable(text: str) -> tuple[Path, str | None]:
     return whole, None
 
 
-def _from_positions(path: Path, variable: str | None, carrier: float | None, sign: int) -> ArraySpec:
+def array_in_file(path: Path | str, variable: str | None, carrier: float | None, sign: int) -> ArraySpec:
     positions = load_positions(path, variable=variable, carrier_frequency=carrier)
     if positions.ndim == 2 and (positions[:, ::2] == positions[0, ::2]).all():
         positions = positions[:, 1]  # a line along y resolves azimuth alone, as a linear array does
