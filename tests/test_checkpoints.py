@@ -109,6 +109,15 @@ def test_the_shipped_schedule_suits_other_arrays(array):
     )
 
 
+@pytest.mark.parametrize("length", [16, 32], ids=["ports that no wave reaches", "waves that miss the ports"])
+def test_the_shipped_schedule_holds_on_a_lens_of_another_length(length):
+    array = LensArray(48, length)
+    blocks = simulate(array, 3, blocks=9)
+    estimate = AEMMP.pretrained(array, 3)(blocks.y)
+    assert estimate.ok.all()
+    assert metrics.aligned_nmse(estimate.x, blocks.x).median() < -15
+
+
 class Payload:
     def __init__(self, path):
         self.path = path

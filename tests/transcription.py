@@ -32,7 +32,8 @@ def lens(n):
 
     def response(theta):
         u = (np.arange(n) - (n - 1) / 2)[:, None] - (n - 1) / 2 * np.sin(theta)
-        slope = (np.cos(np.pi * u) - np.sinc(u)) / u * -(n - 1) / 2 * np.cos(theta)
+        safe = np.where(u == 0, 1, u)  # the slope is 0 where a wave hits a port
+        slope = (np.cos(np.pi * u) - np.sinc(u)) / safe * -(n - 1) / 2 * np.cos(theta)
         return np.sinc(u) + 0j, slope + 0j
 
     return response

@@ -119,7 +119,8 @@ class AEMMP(Estimator[AEMMPEstimate]):
             schedule, em_rounds, amp_layers, reading.start_noise
         )
         self.grid = nn.Parameter(start_grid(array, grid, grid_size, reading.sine_grid), requires_grad=False)
-        self._basis = basis_for(array, reading.centre_phase)
+        # Paper damping backs off where the layers overshoot; a schedule cannot.
+        self._basis = basis_for(array, reading.centre_phase, lift_gains=isinstance(self.schedule, Schedule))
         self._spectral_start = None if start == "random" else SpectralStart(array, COMPUTED_STARTS[start])
 
     def forward(

@@ -9,16 +9,22 @@ from torchbcse._model.arrays import AntennaArray, LensArray, PlaneWaveArray
 from torchbcse._updates.messages import Dictionary
 from torchbcse._updates.planes import Planes
 
+MIN_GAIN = 0.3  # of the mean over all antennas and angles
+
 
 class Basis:
-    """Any array, through its own ``steering`` and ``steering_derivative``. Angles are ``(B, L[, 2])``."""
+    """Any array, through its own ``steering`` and ``steering_derivative``. Angles are ``(B, L[, 2])``.
 
-    def __init__(self, array: AntennaArray) -> None:
-        self.array = array
+    ``lift_gains`` makes the variances count every antenna and angle with at least ``MIN_GAIN``. Those that
+    catch only sidelobes look alike, and AMP, which weights them up as if independent, would overshoot.
+    """
+
+    def __init__(self, array: AntennaArray, lift_gains: bool = False) -> None:
+        self.array, self.lift_gains = array, lift_gains
 
     def dictionary(self, angles: Tensor) -> Dictionary:
         atoms = Planes.of(self.steering(angles).mT)
-        return Dictionary(atoms, atoms.power())
+        return Dictionary(atoms, self._lifted(atoms.power()))
 
     def slopes(self, angles: Tensor) -> list[Planes | Tensor]:
         """The derivative of the atoms in each angle."""
@@ -44,6 +50,13 @@ class Basis:
             )
         return responses.to(angles.dtype.to_complex())
 
+    def _lifted(self, gains: Tensor) -> Tensor:
+        if not self.lift_gains:
+            return gains
+        of_antennas, of_angles = gains.mean(-2, keepdim=True), gains.mean(-1, keepdim=True)
+        least = MIN_GAIN * of_angles.mean(-2, keepdim=True)
+        return gains + (least - of_antennas).clamp_min(0) + (least - of_angles).clamp_min(0)
+
 
 class _LensBasis(Basis):
     """A lens's responses are real, which halves every product."""
@@ -52,7 +65,7 @@ class _LensBasis(Basis):
 
     def dictionary(self, angles: Tensor) -> Dictionary:
         atoms = self.array._gains(angles).mT.contiguous()
-        return Dictionary(atoms, atoms.square())
+        return Dictionary(atoms, self._lifted(atoms.square()))
 
     def slopes(self, angles: Tensor) -> list[Planes | Tensor]:
         return [self.array._gain_slopes(angles).mT]
@@ -97,10 +110,10 @@ class _PlaneWaveBasis(Basis):
         return Planes(torch.stack([phase.cos(), phase.sin()], -3) / math.sqrt(size))
 
 
-def basis_for(array: AntennaArray, centred: bool) -> Basis:
+def basis_for(array: AntennaArray, centred: bool, lift_gains: bool = False) -> Basis:
     """The fastest basis for ``array``. A subclass with its own ``steering`` gets the general one."""
     if isinstance(array, PlaneWaveArray) and type(array).steering is PlaneWaveArray.steering:
         return _PlaneWaveBasis(array, centred)
     if isinstance(array, LensArray) and type(array).steering is LensArray.steering:
-        return _LensBasis(array)
-    return Basis(array)
+        return _LensBasis(array, lift_gains)
+    return Basis(array, lift_gains)
