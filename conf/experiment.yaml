@@ -12,7 +12,8 @@ defaults:
 command: experiment
 name: ${hydra:runtime.choices.experiment}
 out: runs/${name}
-title: ${name}
+title: null # by default the scenario and the count of blocks; '' for none
+looks: {} # a method's label, color, marker or linestyle: +looks.mine.label=Ours
 plot: nmse # nmse, phase, rate, errors or goodput
 size: quick # or paper
 sizes: {quick: 8, paper: 1000}
@@ -35,7 +36,7 @@ hydra:
         torchbcse experiment --multirun hydra/launcher=joblib experiment=ula shards=4 shard=0,1,2,3
         torchbcse experiment experiment=ula redraw=true
 
-      Groups:
+      Groups (arm, logger, model, trainer, and the overlays arms, quick and shipped are for `train`):
       $APP_CONFIG_GROUPS
       Settings:
       $CONFIG

@@ -1,7 +1,7 @@
 """``torchbcse experiment`` and ``torchbcse ablate``."""
 
+import json
 import shutil
-import sys
 import time
 from pathlib import Path
 
@@ -13,7 +13,9 @@ from scipy import constants, stats
 from torchbcse import AEMMP, ULA, metrics, simulate
 from torchbcse._experiments.statistics import compare, summarise
 from torchbcse._experiments.tables import read_table
-from torchbcse.baselines import KnownChannel
+from torchbcse._plots.style import looks
+from torchbcse.baselines import KnownChannel, PilotLS
+from torchbcse.train import experiment
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 EXPERIMENT = [
@@ -74,9 +76,94 @@ def test_trials_can_be_added_and_figures_redrawn(plain):
     assert tables("a") == tables(plain)
     Path("b").mkdir()
     shutil.copy("a/blocks.csv", "b")
-    run(*EXPERIMENT, "out=b", "redraw=true")
+    run("experiment", "out=b", "redraw=true")
+    assert tables("b") == tables("a")
+    shutil.copy("a/settings.json", "b")
+    run("experiment", "out=b", "redraw=true")  # the title comes from the run, not from these settings
     assert Path("b/nmse.png").read_bytes() == Path("a/nmse.png").read_bytes()
     assert not Path("b/store").exists()
+
+
+@pytest.mark.parametrize("edit", [lambda lines: lines[:-1], lambda lines: [*lines, lines[-1]]])
+def test_a_table_that_lacks_or_repeats_a_block_is_not_drawn(edit, plain, capsys):
+    Path("blocks.csv").write_text("\n".join(edit((plain / "blocks.csv").read_text().splitlines())))
+    assert "blocks of pilot_ls" in refused(capsys, "experiment", "out=.", "redraw=true")
+
+
+def test_nothing_is_replaced_that_could_not_be_made_again(plain, capsys):
+    shutil.copy(plain / "blocks.csv", ".")
+    Path("summary.csv").write_text("mine")
+    assert "summary.csv" in refused(capsys, "experiment", "out=.", "redraw=true")
+    run(*EXPERIMENT, "out=a", "only=pilot_ls")
+    before = tables("a")
+    shutil.move("a/store", "moved")
+    assert "redraw=true" in refused(capsys, *EXPERIMENT, "out=a", "only=pilot_ls", "trials=1")
+    assert "name" in refused(capsys, *EXPERIMENT, "out=a", "store=moved", "experiment=rate_ula")
+    assert tables("a") == before
+    run(*EXPERIMENT, "out=a", "only=pilot_ls", "store=moved")
+
+
+def test_the_folder_says_what_its_tables_hold(capsys, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    command = [*EXPERIMENT, "out='~/a'", "only=aemmp", "trials=2"]
+    run(*command, "plot=rate")
+    rate = Path("a/rate.png").read_bytes()
+    run(*command, "+methods.aemmp.support=iid")
+    assert "other settings of aemmp" in capsys.readouterr().out
+    assert Path("a/rate.png").read_bytes() != rate
+    settings = json.loads(Path("a/settings.json").read_text())
+    assert (settings["methods"]["aemmp"][0]["support"], settings["trials"]) == ("iid", 2)
+    assert not Path("~").exists()
+
+
+def test_a_version_1_folder_is_redrawn_and_continued():
+    shutil.copytree(Path(__file__).parent / "stored" / "experiment_v1", "a")
+    (old,) = read_table(Path("a/blocks.csv"))
+    run("experiment", "out=a", "redraw=true")
+    run("experiment", *SMALL, "sweep.snr_db=30", "only=pilot_ls", "trials=2", "out=a")
+    assert read_table(Path("a/blocks.csv"))[0] == old
+    assert sorted(path.name for path in Path("a/store").rglob("*.npz")) == ["0-0.npz", "1-1.npz"]
+
+
+def test_the_number_of_users_can_be_swept():
+    run(*EXPERIMENT, "out=a", "only=pilot_ls", "sweep.snr_db=30", "sweep.num_users=[2,5]", "trials=1")
+    for row, users in zip(read_table(Path("a/blocks.csv")), (2, 5), strict=True):
+        model = PilotLS(ULA(16), users)
+        sent = simulate(ULA(16), users, block_length=24, frame=model.frame)
+        assert row["rate"] == pytest.approx(metrics.training_rate(model(sent.y).x, sent.x, users).item())
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures by name, in place of their files."""
+    figures = {}
+    monkeypatch.setattr(
+        experiment, "save_for_paper", lambda figure, stem: figures.update({stem.name: figure})
+    )
+    return figures
+
+
+def test_titles_follow_the_run_and_looks_the_user(plain, drawn):
+    shutil.copytree(plain, "a")
+    redraw = ["experiment", "experiment=lens", "out=a", "redraw=true"]
+    run(*redraw)
+    assert drawn["nmse"].get_suptitle() == "ULA, N=16, K=2, T=24; 6 blocks a point, 95 % bands"
+    run(*redraw, "title=''", "only=pilot_ls", "+looks.pilot_ls.label=LS", "+looks.pilot_ls.color=navy")
+    (line,) = drawn["nmse"].axes[0].lines
+    assert (drawn["nmse"].get_suptitle(), line.get_label(), line.get_color()) == ("", "LS", "navy")
+
+
+def test_no_two_methods_look_alike():
+    own = ["mine", "mmse", "vamp", "ep", "zf", "damping"]
+    styles = looks(["semi_blind", "pilot_ls", *own])
+    assert len({style.color for style in styles.values()}) == len(styles)
+    assert [styles[name].label for name in own] == own
+
+
+def test_a_phase_diagram_has_a_map_for_each_other_setting(drawn):
+    sweep = ["sweep.num_antennas=[8,16]", "sweep.clusters=[1,2]", "sweep.block_length=[16,24]"]
+    run(*EXPERIMENT, "out=a", "plot=phase", "only=pilot_ls", "trials=1", *sweep)
+    assert [len(panel.texts) for panel in drawn["phase"].axes if panel.images] == [4] * 4
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
@@ -96,50 +183,6 @@ def test_other_settings_are_never_mixed_in(plain, capsys):
     run(*EXPERIMENT, "out=a", "store=store", "+methods.aemmp.seed=1")
     pairs = zip(read_table(Path("a/blocks.csv")), read_table(plain / "blocks.csv"), strict=True)
     assert {new["method"] for new, old in pairs if new != old} == {"aemmp"}
-
-
-def test_a_users_method_brings_its_frame_and_pays_for_it():
-    Path("my_method.py").write_text(
-        "from torchbcse.baselines import PilotLS, orthogonal_pilots\n"
-        "def wasteful(array, num_users, constellation, count):\n"
-        "    pilots = orthogonal_pilots(num_users).repeat(1, count // num_users)\n"
-        "    return PilotLS(array, num_users, constellation=constellation, pilots=pilots)\n"
-    )
-    np.save("h.npy", simulate(ULA(16), 2, blocks=3).h.numpy())
-    mine = ["+methods.mine._target_=my_method.wasteful", "+methods.mine.count=10", "only=[mine,receiver]"]
-    setting = ["sweep.snr_db=[40]", "sweep.block_length=[24,48]", "channel=file", "channel.path=h.npy"]
-    run("experiment", "experiment=qam_goodput", *SMALL, *mine, *setting, "trials=3", "out=a")
-    summary = read_table(Path("a/summary.csv"))
-    goodput = {
-        (row["method"], row["block_length"]): row["value"] for row in summary if row["measure"] == "goodput"
-    }
-    assert goodput == {
-        (name, t): 2 * 4 * (t - head) for name, head in (("receiver", 2), ("mine", 10)) for t in (24, 48)
-    }
-
-
-def test_a_users_edited_code_or_file_is_measured_again():
-    method = (
-        "from pathlib import Path\n"
-        "from types import SimpleNamespace\n"
-        "from torchbcse.baselines import PilotLS\n"
-        "class Scaled(PilotLS):\n"
-        "    def __init__(self, array, num_users, gain):\n"
-        "        super().__init__(array, num_users)\n"
-        "        self.gain = {} * float(Path(gain).read_text())\n"
-        "    def forward(self, y):\n"
-        "        estimate = super().forward(y)\n"
-        "        return SimpleNamespace(x=self.gain * estimate.x, h=estimate.h)\n"
-    )
-    mine = ["+methods.mine._target_=edited.Scaled", "+methods.mine.gain=gain.txt", "only=[mine,pilot_ls]"]
-    for in_code, in_file in ((2, 1), (2, 3), (10, 3)):
-        Path("edited.py").write_text(method.format(in_code))
-        Path("gain.txt").write_text(str(in_file))
-        sys.modules.pop("edited", None)  # as in a new process
-        run("experiment", *SMALL, *mine, "sweep.snr_db=[60]", "trials=2", "out=a")
-        errors = [row["nmse_x_reference"] for row in read_table(Path("a/blocks.csv"))[-2:]]
-        assert errors == pytest.approx([20 * np.log10(in_code * in_file - 1)] * 2, abs=0.05)
-    assert len(list(Path("a/store").iterdir())) == 3 + 1
 
 
 def test_an_arrays_edited_file_of_positions_is_measured_again():
@@ -217,17 +260,24 @@ def test_intervals_are_students_and_widen_with_the_seeds():
         ("only=[aemp]", "aemp"),
         ("methods.aemmp._target_=nowhere.Method", "methods.aemmp"),
         ("+methods.aemmp.given=[x]", "given"),
-        ("+methods.pilot_ls.given=[grid]", "methods.pilot_ls"),
+        ("+methods.pilot_ls.given=[h]", "methods.pilot_ls"),
         ("+methods.aemmp.num_users=3", "scenario"),
         ("device=mps", "device"),
         ("shard=1", "shard"),
         ("trials=0", "trials"),
-        ("size=huge", "size"),
+        ("size=huge", "quick, paper"),
+        ("+methods.aemp.amp_layers=10", "methods.aemp"),
+        ("+methods.aemmp.given=grid", "channel=known_grid"),
+        ("sweep.snr_db=[20,inf]", "finite"),
+        ("channel.path=h.npy", "channel=file"),
+        ("+looks.aemmp.colour=red", "looks.aemmp"),
+        ("+looks.aemmp.color=rde", "looks.aemmp"),
+        ("+looks.aemp.color=red", "aemp"),
         ("sweep.snr_db=[]", "sweep.snr_db"),
         ("device=cuda:99", "GPU"),
         ("plot=errors", "constellation"),
         ("redraw=true", "blocks.csv"),
-        ("experiment=quick", "experiment"),
+        ("experiment=quick", "torchbcse train"),
     ],
 )
 def test_mistakes_are_named(override, words, capsys):

@@ -1,9 +1,9 @@
 """``torchbcse ablate``."""
 
 import glob
+import os
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from torchbcse._estimators import checkpoints
 from torchbcse._estimators.aemmp import AEMMP
@@ -15,9 +15,8 @@ from torchbcse._plots import ablation as plots
 from torchbcse._plots.style import save_for_paper
 from torchbcse.baselines import StartOnly
 from torchbcse.train.config import Ablate
-from torchbcse.train.plans import build_method, points_of, results
-
-_Entry = tuple[str, dict[str, Any]]
+from torchbcse.train.methods import Entry, build_method
+from torchbcse.train.plans import points_of, results
 
 
 def ablate(config: Ablate) -> None:
@@ -53,7 +52,7 @@ def ablate(config: Ablate) -> None:
     print(f"Tables and figures are in {out}")
 
 
-def _trained_arms(patterns: list[str]) -> list[_Entry]:
+def _trained_arms(patterns: list[str]) -> list[Entry]:
     """An entry for each file; a folder stands for every last.ckpt below it.
 
     Runs that differ only in their seed share a name. Other files of that name are numbered.
@@ -61,7 +60,7 @@ def _trained_arms(patterns: list[str]) -> list[_Entry]:
     entries = []
     repeats: Counter[str] = Counter()
     recipes: dict[str, dict[str, int]] = {}
-    for pattern in patterns:
+    for pattern in map(os.path.expanduser, patterns):
         matches = [Path(pattern)] if Path(pattern).exists() else map(Path, sorted(glob.glob(pattern)))
         paths = [
             path
@@ -86,7 +85,7 @@ def _trained_arms(patterns: list[str]) -> list[_Entry]:
     return entries
 
 
-def _draw(config: Ablate, entries: list[_Entry], rows: list[Row], summary: list[Row]) -> None:
+def _draw(config: Ablate, entries: list[Entry], rows: list[Row], summary: list[Row]) -> None:
     point, out = points_of(config, "test")[0], Path(config.out)
     starts: dict[str, str] = {}
     schedules: dict[str, list[Schedule]] = {}

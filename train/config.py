@@ -1,5 +1,6 @@
 """The typed form of each command's configuration. The defaults are in conf/."""
 
+import os
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -62,6 +63,7 @@ class Sweep:
     block_length: list[int] | None = None
     num_antennas: list[int] | None = None
     clusters: list[int] | None = None
+    num_users: list[int] | None = None
 
 
 @dataclass
@@ -85,7 +87,8 @@ class Run(Common):
 
 @dataclass
 class Experiment(Run):
-    title: str = MISSING
+    title: str | None = MISSING
+    looks: dict[str, Any] = MISSING
     plot: str = MISSING
     size: str = MISSING
     sizes: dict[str, int] = MISSING
@@ -101,5 +104,13 @@ def validated(config: DictConfig, kind: type[_Config], command: str) -> _Config:
     """``config`` as plain, typed data. OmegaConf's errors name the key at fault."""
     if config.command != command:
         raise ValueError(f"this overlay is for `torchbcse {config.command}`, not `torchbcse {command}`")
-    plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    if "sizes" in config and config.size not in config.sizes:
+        raise ValueError(f"size must be one of {', '.join(config.sizes)}; got {config.size!r}")
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    for key in {"out", "store"} & plain.keys():
+        plain[key] = os.path.expanduser(str(plain[key]))
+    # One value stands for a list of one, as in only=aemmp or sweep.snr_db=20.
+    sweep = plain["sweep"] if isinstance(plain.get("sweep"), dict) else {}
+    for settings, keys in ((plain, ("only", "checkpoints")), (sweep, tuple(sweep))):
+        settings |= {key: [settings[key]] for key in keys if isinstance(settings.get(key), str | int | float)}
     return cast(_Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), plain)))

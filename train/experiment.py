@@ -4,10 +4,12 @@ from pathlib import Path
 
 from torchbcse._checks import check_choice
 from torchbcse._experiments.statistics import summarise
-from torchbcse._experiments.tables import as_text, axes_of, write_table
+from torchbcse._experiments.tables import Row, as_text, axes_of, write_table
 from torchbcse._plots.experiments import curves, phase_diagram
-from torchbcse._plots.style import save_for_paper
+from torchbcse._plots.style import check_looks, looks, save_for_paper
+from torchbcse._plots.titles import default_title
 from torchbcse.train.config import Experiment
+from torchbcse.train.folder import read_settings
 from torchbcse.train.plans import results
 
 # Each kind of plot, with its figures and the measures in their panels.
@@ -23,28 +25,56 @@ _FIGURES: dict[str, dict[str, tuple[str, ...]]] = {
 def experiment(config: Experiment) -> None:
     """Run what is missing, then write blocks.csv, summary.csv and the figures."""
     figures = _FIGURES[check_choice("plot", config.plot, _FIGURES)]
-    check_choice("size", config.size, config.sizes)
-    if config.plot in ("errors", "goodput") and config.constellation == "gaussian":
-        raise ValueError(f"plot={config.plot} counts bits; set constellation to qpsk, 16qam or 64qam")
-    if config.plot == "phase" and None in (config.sweep.num_antennas, config.sweep.clusters):
-        raise ValueError("plot=phase needs values for sweep.num_antennas and sweep.clusters")
-    rows = results(
-        config, [(name, entry) for name, entry in config.methods.items() if entry is not None], "all"
-    )
+    check_looks(config.looks)
+    if not config.redraw:
+        _check_plot(config)
+    entries = [(name, entry) for name, entry in config.methods.items() if entry is not None]
+    rows = results(config, entries, "all", needs_ids=config.plot == "goodput")
     if rows is None:
         return
     out, summary = Path(config.out), summarise(rows)
-    lacking = {name for names in figures.values() for name in names} - {row["measure"] for row in summary}
-    if lacking or (config.plot == "phase" and not {"num_antennas", "clusters"} <= rows[0].keys()):
+    drawable = _drawable(summary)
+    if not figures.keys() <= drawable.keys():
         raise ValueError(f"the table in {out} is not from a run with plot={config.plot}; choose another plot")
     write_table(summary, out / "summary.csv")
-    for name, measures in figures.items():
-        if config.plot == "phase":
-            figure = phase_diagram(summary, config.title)
-        else:
-            figure = curves(summary, measures, config.title, config.block_length)
-        save_for_paper(figure, out / name)
+    for name, measures in drawable.items():
+        if name in figures or (out / f"{name}.png").exists():  # no figure is left beside newer tables
+            _draw(config, summary, name, measures)
     shown = [row for row in summary if row["measure"] == next(iter(figures.values()))[0]]
     spread = [name for name in ("lower_quartile", "upper_quartile", "mean", "failed") if name in shown[0]]
     print(as_text(shown, [*axes_of(summary), "method", "measure", "value", "low", "high", *spread]))
     print(f"Tables and figures are in {out}")
+
+
+def _check_plot(config: Experiment) -> None:
+    for name in config.looks:
+        check_choice("a name under looks", name, config.methods)
+    if config.plot in ("errors", "goodput") and config.constellation == "gaussian":
+        raise ValueError(f"plot={config.plot} counts bits; set constellation to qpsk, 16qam or 64qam")
+    if config.plot == "phase" and None in (config.sweep.num_antennas, config.sweep.clusters):
+        raise ValueError("plot=phase needs values for sweep.num_antennas and sweep.clusters")
+
+
+def _drawable(summary: list[Row]) -> dict[str, tuple[str, ...]]:
+    """The figures, with their measures, for which ``summary`` has the data."""
+    measured, has_cells = (
+        {row["measure"] for row in summary},
+        {"num_antennas", "clusters"} <= summary[0].keys(),
+    )
+    return {
+        name: measures
+        for figures in _FIGURES.values()
+        for name, measures in figures.items()
+        if measured.issuperset(measures) and (name != "phase" or has_cells)
+    }
+
+
+def _draw(config: Experiment, summary: list[Row], name: str, measures: tuple[str, ...]) -> None:
+    out, styles = Path(config.out), looks((row["method"] for row in summary), config.looks)
+    figure = phase_diagram(summary, styles) if name == "phase" else curves(summary, measures, styles)
+    title = config.title
+    if title is None:
+        title = default_title(read_settings(out), summary, is_map=name == "phase")
+    if title:
+        figure.suptitle(title)
+    save_for_paper(figure, out / name)

@@ -28,6 +28,10 @@ def build(key: str, entry: dict[str, Any], **arguments: Any) -> Any:
         raise ValueError(f"{key}: {error.__cause__ or error}") from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"{key}: {error}") from None
+    except OSError:
+        raise
+    except Exception as error:  # a user's own code can raise anything
+        raise ValueError(f"{key}: {type(error).__name__}: {error}") from None
 
 
 def build_array(entry: dict[str, Any]) -> AntennaArray:

@@ -3,7 +3,10 @@
 import hashlib
 import os
 import sys
+from pathlib import Path
 from typing import Any
+
+from hydra.utils import get_object
 
 from torchbcse._estimators import checkpoints
 
@@ -20,32 +23,35 @@ def method_identity(entry: dict[str, Any]) -> dict[str, Any]:
 
 def identity_of(entry: dict[str, Any]) -> dict[str, Any]:
     """A built entry's settings, with files by their content, and the source of a user's own ``_target_``."""
-    identity = {key: _of_setting(key, value) for key, value in entry.items()}
-    if source := _source_file(str(entry.get("_target_", ""))):
-        identity["_source_"] = _digest(source)
+    identity = {key: value if key == "_target_" else _of_setting(value) for key, value in entry.items()}
+    if "_target_" in entry and (sources := _source_files(entry["_target_"])):
+        identity["_source_"] = hashlib.sha256("".join(map(_digest, sources)).encode()).hexdigest()
     return identity
 
 
-def _of_setting(key: str, value: Any) -> Any:
+def _of_setting(value: Any) -> Any:
     if isinstance(value, dict):
         return identity_of(value)
     if isinstance(value, list):
-        return [_of_setting(key, part) for part in value]
-    # A plain word such as "iid" stays a word, even beside a file of that name.
-    names_file = isinstance(value, str) and (key == "path" or "." in value or os.sep in value)
-    return _digest(value) if names_file and os.path.isfile(value) else value
+        return [_of_setting(part) for part in value]
+    if isinstance(value, str) and os.path.isfile(path := os.path.expanduser(value)):
+        return _digest(Path(path))
+    return value
 
 
-def _source_file(target: str) -> str | None:
-    """The file of the module that ``target`` names, unless it is ours."""
-    while target and target not in sys.modules:
-        target = target.rpartition(".")[0]
-    if not target or target.partition(".")[0] == "torchbcse":
-        return None
-    path = getattr(sys.modules[target], "__file__", None)
-    return path if path and os.path.isfile(path) else None
+def _source_files(target: str) -> list[Path]:
+    """The files of the module or package that ``target`` names, and of the one that defines it."""
+    owners = (target, getattr(get_object(target), "__module__", None) or target)
+    files: list[Path] = []
+    for name in sorted({owner.partition(".")[0] for owner in owners} - {"torchbcse", "torch", "numpy"}):
+        module = sys.modules.get(name)
+        if folders := getattr(module, "__path__", None):
+            files += sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
+        elif file := getattr(module, "__file__", None):
+            files.append(Path(file))
+    return [file for file in files if file.is_file()]
 
 
-def _digest(path: str) -> str:
-    with open(path, "rb") as file:
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

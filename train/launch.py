@@ -1,6 +1,7 @@
 """Hands a subcommand's arguments to Hydra. Torch and Lightning load only once a job starts."""
 
 import os
+import re
 import sys
 from pathlib import Path
 from unittest.mock import patch
@@ -51,7 +52,7 @@ def launch(command: str, arguments: list[str]) -> int:
         with patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
             hydra.main("pkg://torchbcse.conf", command, version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException) as error:
-        raise ValueError(f"{error} {error.__cause__ or ''}".partition("Config search path")[0]) from None
+        raise ValueError(_explained(error)) from None
     except SystemExit as stop:
         if isinstance(stop.code, str):
             raise ValueError(stop.code) from None
@@ -59,6 +60,19 @@ def launch(command: str, arguments: list[str]) -> int:
     finally:
         sys.argv = original
     return 0
+
+
+def _explained(error: Exception) -> str:
+    """Hydra's message, unless its advice would mislead."""
+    message = f"{error} {error.__cause__ or ''}".partition("Config search path")[0]
+    if match := re.search(r"Could not override '(array|channel)\.path'", message):
+        return f"{match[1]}.path needs {match[1]}=file beside it"
+    if match := re.search(r"In '(experiment/\w+)': Could not override '(model|methods)'", message):
+        command = "train" if match[2] == "model" else "experiment"
+        return (
+            f"{match[1].replace('/', '=')} is an overlay for `torchbcse {command}`; --help lists the others"
+        )
+    return message
 
 
 def _flags_last(arguments: list[str]) -> list[str]:

@@ -4,7 +4,6 @@ defaults:
   - override /methods: none
 
 command: experiment
-title: Options of exact mode
 sweep:
   snr_db: [30]
 methods:

@@ -3,4 +3,3 @@ defaults:
   - override /array: irregular
 
 command: experiment
-title: Irregular linear array

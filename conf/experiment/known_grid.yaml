@@ -3,7 +3,6 @@ defaults:
   - override /channel: known_grid
 
 command: experiment
-title: Known grid
 methods:
   learned: {tune_angles: false, given: [grid]}
   aemmp: {tune_angles: false, given: [grid]}

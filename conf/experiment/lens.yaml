@@ -3,4 +3,3 @@ defaults:
   - override /array: lens
 
 command: experiment
-title: Lens array

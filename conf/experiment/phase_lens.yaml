@@ -3,7 +3,6 @@ defaults:
   - override /array: lens
 
 command: experiment
-title: Lens array
 plot: phase
 sizes: {quick: 1, paper: 1000}
 batch_size: 16

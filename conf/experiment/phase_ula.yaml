@@ -1,6 +1,5 @@
 # @package _global_
 command: experiment
-title: ULA
 plot: phase
 sizes: {quick: 1, paper: 1000}
 batch_size: 16

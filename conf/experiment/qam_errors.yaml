@@ -3,7 +3,6 @@ defaults:
   - override /methods: qam
 
 command: experiment
-title: ${constellation}
 plot: errors
 constellation: 16qam
 sweep:

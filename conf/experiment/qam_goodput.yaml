@@ -3,7 +3,6 @@ defaults:
   - override /methods: qam
 
 command: experiment
-title: ${constellation}
 plot: goodput
 constellation: 16qam
 sweep:

@@ -3,7 +3,6 @@ defaults:
   - override /array: lens
 
 command: experiment
-title: Lens array, N=640, K=40
 plot: rate
 sizes: {quick: 1, paper: 100}
 batch_size: 4

@@ -1,6 +1,5 @@
 # @package _global_
 command: experiment
-title: ULA, N=640, K=40
 plot: rate
 sizes: {quick: 1, paper: 100}
 batch_size: 4

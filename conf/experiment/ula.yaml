@@ -1,3 +1,2 @@
 # @package _global_
 command: experiment
-title: ULA

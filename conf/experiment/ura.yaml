@@ -3,7 +3,6 @@ defaults:
   - override /array: ura
 
 command: experiment
-title: URA 30 x 30
 sizes: {quick: 2, paper: 100}
 batch_size: 8
 methods: # the paper's L; the learned model and BlindReceiver size their own grids

@@ -14,6 +14,7 @@ sweep:
   block_length: null
   num_antennas: null
   clusters: null
+  num_users: null
 
 hydra:
   run:

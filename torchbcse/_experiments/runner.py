@@ -1,17 +1,20 @@
 """Runs methods on shared blocks, batch by batch, into a store."""
 
 import copy
+import random
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torchbcse._estimators.aemmp import AEMMP
 from torchbcse._experiments.scoring import score
-from torchbcse._experiments.store import Store
+from torchbcse._experiments.store import Store, fingerprint
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelModel
 from torchbcse._model.frames import Frame
@@ -41,6 +44,7 @@ class Method:
 
     name: str
     replicate: int
+    settings: dict[str, Any]  # as the user gave them
     identity: dict[str, Any]  # all that decides its results, as plain data
     build: Callable[[Point], Any]  # gives a callable from y to something with x and h
     given: tuple[str, ...] = ()  # truths that it is told as keywords: a bound's channel, a known grid
@@ -78,6 +82,10 @@ class Plan:
         """How many results the store still lacks."""
         return sum(len(task.blocks) for task in self._missing(0, 1))
 
+    def folders(self) -> list[str]:
+        """The store's folders that hold this plan's results."""
+        return [fingerprint(identity(point, method)) for point in self.points for method in self.methods]
+
     def rows(self) -> list[dict[str, Any]]:
         """One row for each point, method and block."""
         return [
@@ -107,8 +115,29 @@ def identity(point: Point, method: Method) -> dict[str, Any]:
 
 def frame_of(estimator: Any, point: Point) -> Frame:
     """The method's own frame, or the one with a reference symbol alone."""
-    frame: Frame = getattr(estimator, "frame", None) or Frame(point.num_users, point.constellation)
-    return frame
+    frame: Frame | None = getattr(estimator, "frame", None)
+    return Frame(point.num_users, point.constellation) if frame is None else frame
+
+
+def _seed_global_generators(*key: int) -> None:
+    """A user's method may draw from these, and should still repeat after a resume or in a shard."""
+    seed = int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0])
+    for set_seed in (random.seed, np.random.seed, torch.manual_seed):
+        set_seed(seed)
+
+
+def _failure(error: Exception, point: Point, method: Method, indices: list[int]) -> ValueError:
+    """One line for what a method raised, with the last place in its own file."""
+    _, *calls = traceback.extract_tb(error.__traceback__)
+    outside = [call for call in calls if not call.filename.startswith(tuple(torch.__path__))]
+    own = [call for call in outside if call.filename == outside[0].filename]
+    source = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    place = ", ".join(f"{axis}={value:g}" for axis, value in point.place.items())
+    return ValueError(
+        f"methods.{method.name} failed on blocks {indices[0]} to {indices[-1]} at {place}{source}: "
+        f"{type(error).__name__}: {error}. Finished results are kept. Correct it, or leave it out with "
+        "only=; a method that returns NaN for a block has that block counted as failed"
+    )
 
 
 class _Bench:
@@ -127,17 +156,27 @@ class _Bench:
         blocks = self._blocks(point, frame, indices)
         # Copies, in case a method writes into its input.
         keywords = {name: copy.deepcopy(getattr(blocks, name)) for name in method.given}
+        if any(truth is None for truth in keywords.values()):
+            raise ValueError(
+                f"methods.{method.name} is given the grid, which this channel lacks; use channel=known_grid, "
+                "or another experiment"
+            )
         if isinstance(estimator, AEMMP):
             keywords["history"] = True
+        _seed_global_generators(point.seed, indices[0])
         try:
             estimate = estimator(blocks.y.clone(), **keywords)
-            return score(estimate, blocks, frame, getattr(estimator, "amp_layers", 1))
-        except (TypeError, ValueError) as error:
+        except Exception as error:
+            raise _failure(error, point, method, indices) from None
+        try:
+            return score(estimate, blocks, frame, estimator.amp_layers if "history" in keywords else None)
+        except ValueError as error:
             raise ValueError(f"methods.{method.name}: {error}") from None
 
     def _estimator(self, point: Point, method: Method) -> Any:
         key = (id(method), id(point.array))
         if key not in self.estimators:
+            _seed_global_generators(point.seed)
             built = method.build(point)
             self.estimators[key] = built.to(self.device) if isinstance(built, torch.nn.Module) else built
         return self.estimators[key]

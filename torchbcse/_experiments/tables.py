@@ -8,7 +8,7 @@ from typing import Any
 from torchbcse._files.atomic import atomic_write
 
 FORMAT_VERSION = 1
-AXES = ("snr_db", "block_length", "num_antennas", "clusters")
+AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users")
 Row = dict[str, Any]
 
 _REQUIRED = ("snr_db", "method", "replicate", "block", "nmse_x")
@@ -55,9 +55,16 @@ def read_blocks(path: Path) -> list[Row]:
     columns: dict[Any, Any] = {}
     for line, row in enumerate(rows, start=2):
         usual = columns.setdefault(row.get("method"), row.keys())
-        lacking = ({*_REQUIRED, *usual} - row.keys()) | {name for name in row if row[name] != row[name]}
+        lacking = ({*_REQUIRED, *axes_of(rows), *usual} - row.keys()) | {
+            name for name in row if row[name] != row[name]
+        }
         if lacking:
             raise ValueError(f"{path} has no value for {min(lacking)} in row {line}; {_REMEDY}")
+    series = grouped(rows, *axes_of(rows), "method", "replicate").values()
+    expected = sorted({row["block"] for row in rows})
+    for group in series:
+        if sorted(row["block"] for row in group) != expected:
+            raise ValueError(f"{path} lacks or repeats blocks of {group[0]['method']}; {_REMEDY}")
     return rows
 
 

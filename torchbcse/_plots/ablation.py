@@ -1,6 +1,7 @@
 """The ablation's figures: error against layers, error against SNR, and the schedules."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from torchbcse._estimators.schedules import Schedule
 from torchbcse._experiments.tables import Row, grouped
 from torchbcse._plots.experiments import MEASURE_LABELS, draw_curves
-from torchbcse._plots.style import look
+from torchbcse._plots.style import Looks, looks
 
 _DAMPING_GROUPS = ("linear stage", "bilinear stage", "S", "X")
 _PER_ROUND = {
@@ -24,7 +25,7 @@ Starts = Mapping[str, str]  # each method's start; one that has none is drawn in
 def error_against_snr(summary: Sequence[Row], starts: Starts) -> Figure:
     rows = [row for row in summary if row["measure"] == "nmse_x"]
     title = f"{rows[0]['trials']} blocks a point; 95 % bands over blocks and training seeds"
-    return _panel_per_start(rows, starts, lambda panel, chosen: draw_curves(panel, chosen, "snr_db"), title)
+    return _panel_per_start(rows, starts, partial(draw_curves, across="snr_db"), title)
 
 
 def error_against_layers(blocks: Sequence[Row], starts: Starts) -> Figure:
@@ -40,8 +41,9 @@ def schedules(by_method: Mapping[str, Sequence[Schedule]], starts: Starts, snr_d
     columns = len(_DAMPING_GROUPS) + len(_PER_ROUND)
     figure = Figure(figsize=(2.3 * columns, 2.5 * len(kinds) + 0.9), layout="constrained")
     panels = figure.subplots(len(kinds), columns, squeeze=False)
+    styles = looks(starts, arms=True)
     for method, replicates in by_method.items():
-        style, row = look(method), panels[kinds.index(starts[method])]
+        style, row = styles[method], panels[kinds.index(starts[method])]
         for values in (schedule.values(snr_db) for schedule in replicates):
             series = [*values["damping"].flatten(0, 1).unbind(-1), *(values[name] for name in _PER_ROUND)]
             for panel, line in zip(row, series, strict=True):
@@ -60,9 +62,9 @@ def schedules(by_method: Mapping[str, Sequence[Schedule]], starts: Starts, snr_d
     return figure
 
 
-def _draw_convergence(panel: Axes, rows: Sequence[Row]) -> None:
+def _draw_convergence(panel: Axes, rows: Sequence[Row], styles: Looks) -> None:
     for (method,), group in grouped(rows, "method").items():
-        style = look(method)._replace(marker="")._asdict()
+        style = styles[method]._replace(marker="")._asdict()
         if "nmse_by_round" not in group[0]:
             panel.axhline(float(np.median([row["nmse_x"] for row in group])), **style)
             continue
@@ -75,13 +77,14 @@ def _draw_convergence(panel: Axes, rows: Sequence[Row]) -> None:
 
 
 def _panel_per_start(
-    rows: Sequence[Row], starts: Starts, draw: Callable[[Axes, Sequence[Row]], None], title: str
+    rows: Sequence[Row], starts: Starts, draw: Callable[[Axes, Sequence[Row], Looks], None], title: str
 ) -> Figure:
     kinds = sorted(set(starts.values())) or ["any"]
     figure = Figure(figsize=(4.6 * len(kinds) + 3, 4.2), layout="constrained")
     panels = figure.subplots(1, len(kinds), squeeze=False, sharey=True)[0]
+    styles = looks([*starts, *(row["method"] for row in rows)], arms=True)
     for panel, kind in zip(panels, kinds, strict=True):
-        draw(panel, [row for row in rows if starts.get(row["method"], kind) == kind])
+        draw(panel, [row for row in rows if starts.get(row["method"], kind) == kind], styles)
         panel.set_title(f"{kind.capitalize()} start")
     _legend(figure, list(panels), "outside right center", 1)
     figure.suptitle(title)

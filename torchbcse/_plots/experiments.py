@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchbcse._experiments.tables import Row, axes_of, grouped
-from torchbcse._plots.style import look
+from torchbcse._plots.style import Looks
 
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "block_length": "Block length T",
     "num_antennas": "Antennas N",
     "clusters": "Clusters per user",
+    "num_users": "Users K",
 }
 MEASURE_LABELS = {
     "nmse_x": "Median aligned NMSE of X (dB)",
@@ -24,33 +25,26 @@ MEASURE_LABELS = {
     "rate": "Mean sum rate (bit per symbol time)",
     "ser": "Symbol error rate",
     "ber": "Bit error rate",
-    "goodput": "Goodput (bit per symbol time)",
+    "goodput": "Mean goodput (bit per symbol time)",
 }
 
 
-def curves(summary: Sequence[Row], measures: Sequence[str], title: str, block_length: int) -> Figure:
+def curves(summary: Sequence[Row], measures: Sequence[str], styles: Looks) -> Figure:
     """A panel for each measure against the longest swept axis, and a row of them for each other setting."""
-    swept = axes_of(summary)
-    across = max(swept, key=lambda axis: len(grouped(summary, axis)))
-    others = [axis for axis in swept if axis != across]
+    across = max(axes_of(summary), key=lambda axis: len(grouped(summary, axis)))
+    others = [axis for axis in _varying(summary) if axis != across]
     settings = grouped(summary, *others)
     figure = Figure(figsize=(4.4 * len(measures) + 2.4, 3.9 * len(settings)), layout="constrained")
     panels = figure.subplots(len(settings), len(measures), squeeze=False)
     for row_of_panels, (setting, rows) in zip(panels, settings.items(), strict=True):
         for panel, measure in zip(row_of_panels, measures, strict=True):
-            chosen = [row for row in rows if row["measure"] == measure]
-            if measure == "goodput":
-                chosen = [_per_symbol(row, row.get("block_length", block_length)) for row in chosen]
-            draw_curves(panel, chosen, across)
-            panel.set_title(
-                ", ".join(f"{AXIS_LABELS[a]} = {v:g}" for a, v in zip(others, setting, strict=True))
-            )
+            draw_curves(panel, [row for row in rows if row["measure"] == measure], styles, across)
+            panel.set_title(_setting(others, setting))
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.suptitle(f"{title}; {summary[0]['trials']} blocks a point, 95 % bands")
     return figure
 
 
-def draw_curves(panel: Axes, rows: Sequence[Row], across: str) -> None:
+def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) -> None:
     """One measure's curve and band for each method in ``rows``."""
     measure = rows[0]["measure"]
     is_rate = measure in ("ser", "ber") and any(row["value"] > 0 for row in rows)
@@ -63,9 +57,15 @@ def draw_curves(panel: Axes, rows: Sequence[Row], across: str) -> None:
         if is_rate:
             value[value == 0] = np.nan  # no error was seen, which a log axis cannot show
             low[np.isnan(value)] = np.nan
-        style = look(method)
+        style = styles[method]
+        if np.isfinite(value).sum() > 1:
+            panel.fill_between(x, low, high, color=style.color, alpha=0.15, linewidth=0)
+        else:  # one point has neither a line nor a band
+            style = style._replace(marker=style.marker or "_")
+            panel.vlines(x, low, high, color=style.color, alpha=0.3, linewidth=4)
         panel.plot(x, value, **style._asdict(), markersize=5, linewidth=1.3)
-        panel.fill_between(x, low, high, color=style.color, alpha=0.15, linewidth=0)
+    if is_rate and any(row["value"] == 0 for row in rows):
+        panel.text(0.02, 0.02, "No point where no error was seen", transform=panel.transAxes, fontsize=8)
     panel.set(
         xlabel=AXIS_LABELS[across], ylabel=MEASURE_LABELS[measure], yscale="log" if is_rate else "linear"
     )
@@ -73,16 +73,16 @@ def draw_curves(panel: Axes, rows: Sequence[Row], across: str) -> None:
     panel.grid(alpha=0.3)
 
 
-def phase_diagram(summary: Sequence[Row], title: str) -> Figure:
-    """A map of the median NMSE of X over antennas and clusters for each method and SNR."""
-    maps = grouped([row for row in summary if row["measure"] == "nmse_x"], "snr_db", "method")
+def phase_diagram(summary: Sequence[Row], styles: Looks) -> Figure:
+    """A map of the median NMSE of X over antennas and clusters for each method and other setting."""
+    others = [axis for axis in _varying(summary) if axis not in ("num_antennas", "clusters")]
+    maps = grouped([row for row in summary if row["measure"] == "nmse_x"], *others, "method")
     columns = min(4, len(maps))
     lines = math.ceil(len(maps) / columns)
     figure = Figure(figsize=(2.9 * columns + 1, 2.6 * lines + 0.4), layout="constrained")
     panels = figure.subplots(lines, columns, squeeze=False)
     best = min(-1.0, *(row["value"] for rows in maps.values() for row in rows))
-    several_snrs = len(grouped(summary, "snr_db")) > 1
-    for panel, ((snr, method), rows) in zip(panels.flat, maps.items(), strict=False):
+    for panel, ((*setting, method), rows) in zip(panels.flat, maps.items(), strict=False):
         antennas, clusters = (sorted({row[axis] for row in rows}) for axis in ("num_antennas", "clusters"))
         cells = np.full((len(clusters), len(antennas)), np.nan)
         for row in rows:
@@ -93,15 +93,18 @@ def phase_diagram(summary: Sequence[Row], title: str) -> Figure:
         image = panel.imshow(cells, origin="lower", cmap="viridis_r", vmin=best, vmax=0, aspect="auto")
         panel.set_xticks(range(len(antennas)), [f"{value:g}" for value in antennas])
         panel.set_yticks(range(len(clusters)), [f"{value:g}" for value in clusters])
-        panel.set_title(look(method).label + f", {snr:g} dB" * several_snrs, fontsize=10)
+        panel.set_title(f"{styles[method].label}\n{_setting(others, setting)}".strip(), fontsize=10)
     for panel in panels.flat[len(maps) :]:
         panel.set_axis_off()
     figure.supxlabel(AXIS_LABELS["num_antennas"])
     figure.supylabel(AXIS_LABELS["clusters"])
     figure.colorbar(image, ax=panels, label=MEASURE_LABELS["nmse_x"], shrink=0.8)
-    figure.suptitle(title + f", {snr:g} dB" * (not several_snrs) + f"; {summary[0]['trials']} blocks a cell")
     return figure
 
 
-def _per_symbol(row: Row, block_length: float) -> Row:
-    return row | {name: row[name] / block_length for name in ("value", "low", "high")}
+def _varying(summary: Sequence[Row]) -> list[str]:
+    return [axis for axis in axes_of(summary) if len(grouped(summary, axis)) > 1]
+
+
+def _setting(axes: Sequence[str], values: Sequence[float]) -> str:
+    return ", ".join(f"{AXIS_LABELS[axis]} = {value:g}" for axis, value in zip(axes, values, strict=True))

@@ -2,12 +2,15 @@
 
 import re
 import zlib
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
-from matplotlib.colors import to_hex
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 
 from torchbcse._plots.saving import save_picture
 
@@ -19,6 +22,7 @@ class Look(NamedTuple):
     linestyle: str = "-"
 
 
+Looks = Mapping[str, Look]
 _LOOKS = {
     "known_channel": Look("Known channel", "#000000", "", "--"),
     "receiver": Look("BlindReceiver", "#d62728", "*"),
@@ -48,13 +52,47 @@ _ARMS = {
     "start_only": Look("The start alone", "#637939", "d", ":"),
     "flattened": Look("Shipped, flattened", "#8c6d31", "x", ":"),
 }
+# For users' methods: colours and markers that none of ours has.
+_SPARE = [
+    ("#e6007e", "p"),
+    ("#00806e", ">"),
+    ("#5b00d6", "8"),
+    ("#b36b00", "H"),
+    ("#00c853", "1"),
+    ("#6a1b4d", "2"),
+]
 
 
-def look(method: str) -> Look:
-    """A user's method gets a colour from its name, so that it too keeps one colour."""
-    known = _LOOKS.get(method) or _ARMS.get(re.sub("_(random|spectral|searched)$", "", method))
-    colour = to_hex(matplotlib.colormaps["tab20b"](zlib.crc32(method.encode()) % 20))
-    return known or Look(method, colour, "p")
+def looks(methods: Iterable[str], chosen: Mapping[str, Any] | None = None, arms: bool = False) -> Looks:
+    """Each method's look, with the fields that the user has ``chosen``. ``arms`` adds the ablation's names.
+
+    A user's method gets a colour from its name, so that it too keeps one, unless a figure has it twice.
+    """
+    found, free = {}, list(_SPARE)
+    for method in dict.fromkeys(methods):
+        arm = _ARMS.get(re.sub("_(random|spectral|searched)$", "", method)) if arms else None
+        look = _LOOKS.get(method) or arm
+        if look is None:
+            free, first = free or list(_SPARE), zlib.crc32(method.encode()) % len(_SPARE)
+            spare = next(pair for pair in _SPARE[first:] + _SPARE[:first] if pair in free)
+            free.remove(spare)
+            look = Look(method, *spare)
+        found[method] = look._replace(**(chosen or {}).get(method, {}))
+    return found
+
+
+def check_looks(chosen: Mapping[str, Any]) -> None:
+    """Refuse what matplotlib would, before the run and not after it."""
+    for method, fields in chosen.items():
+        try:
+            look = Look(method, "black", "o")._replace(**fields)
+            Line2D([], [], **look._asdict())
+            if is_math_text(str(look.label)):
+                MathTextParser("path").parse(look.label)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"looks.{method} takes matplotlib's label, color, marker and linestyle: {error}"
+            ) from None
 
 
 def save_for_paper(figure: Figure, stem: Path) -> None:
