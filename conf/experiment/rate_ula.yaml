@@ -7,5 +7,3 @@ num_users: 40
 block_length: 120
 array:
   num_antennas: 640 # so L is 800
-sweep:
-  snr_db: [10, 30, 50]
