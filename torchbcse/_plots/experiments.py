@@ -48,13 +48,15 @@ def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) ->
     """One measure's curve and band for each method in ``rows``."""
     measure = rows[0]["measure"]
     is_rate = measure in ("ser", "ber") and any(row["value"] > 0 for row in rows)
+    bottom = min(row["value"] for row in rows if row["value"] > 0) / 4 if is_rate else None
     for (method,), points in grouped(rows, "method").items():
         x, value, low, high = np.array(
             sorted([row[c] for c in (across, "value", "low", "high")] for row in points)
         ).T
         if method == "known_channel" and measure.startswith("nmse_h"):
             continue  # it is given H
-        if is_rate:
+        if bottom is not None:
+            low = low.clip(bottom)  # a band down to zero would fill the axis from the point before
             value[value == 0] = np.nan  # no error was seen, which a log axis cannot show
             low[np.isnan(value)] = np.nan
         style = styles[method]
@@ -65,10 +67,12 @@ def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) ->
             panel.vlines(x, low, high, color=style.color, alpha=0.3, linewidth=4)
         panel.plot(x, value, **style._asdict(), markersize=5, linewidth=1.3)
     if is_rate and any(row["value"] == 0 for row in rows):
-        panel.text(0.02, 0.02, "No point where no error was seen", transform=panel.transAxes, fontsize=8)
+        panel.text(0.02, 0.02, "Points without errors are left out", transform=panel.transAxes, fontsize=8)
     panel.set(
         xlabel=AXIS_LABELS[across], ylabel=MEASURE_LABELS[measure], yscale="log" if is_rate else "linear"
     )
+    if bottom is not None:
+        panel.set_ylim(bottom=bottom)
     panel.set_xticks(sorted({row[across] for row in rows}))
     panel.grid(alpha=0.3)
 
