@@ -1,10 +1,10 @@
 """Methods from their configuration entries, checked before any block is computed."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torchbcse._checks import check_choice
+from torchbcse._cli.main import report
 from torchbcse._estimators.aemmp import AEMMP
 from torchbcse._experiments.runner import GIVEN, Method, Point, frame_of
 from torchbcse._model.frames import Frame
@@ -17,8 +17,10 @@ Entry = tuple[str, dict[str, Any]]  # a method's name and its settings
 _MOST_HEAD_POWER = 2.5  # just above that of a corner of 64QAM
 
 
-def warn(message: str) -> None:
-    print(f"torchbcse: warning: {message}", file=sys.stderr)
+def chosen_names(config: Run, available: Iterable[str]) -> list[str]:
+    """The names that ``config.only`` picks, or all."""
+    names = list(dict.fromkeys(available))
+    return [check_choice("only", name, names) for name in config.only or names]
 
 
 def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = False) -> Any:
@@ -51,8 +53,7 @@ def chosen_methods(
             raise ValueError(
                 f"methods.{name} needs a _target_, or null to leave it out; is its name spelt right?"
             )
-    names = list(dict.fromkeys(name for name, _ in entries))
-    chosen = [check_choice("only", name, names) for name in config.only or names]
+    chosen = chosen_names(config, (name for name, _ in entries))
     methods: list[Method] = []
     for name, entry in (pair for pair in entries if pair[0] in chosen):
 
@@ -89,13 +90,15 @@ def _checked_frame(name: str, estimator: Any, point: Point) -> Frame:
 
 def _warn_of_frames(name: str, frames: Sequence[Frame], needs_ids: bool) -> None:
     if needs_ids and not all(frame.identifies_users for frame in frames):
-        warn(
+        report(
+            "warning",
             f"goodput needs row k of x to be user k, but the frame of methods.{name} does not tell users "
-            "apart; give it labels=True or pilots"
+            "apart; give it labels=True or pilots",
         )
     boost = max((float(power(frame.head).mean()) for frame in frames if frame.overhead), default=0.0)
     if boost > _MOST_HEAD_POWER:
-        warn(
+        report(
+            "warning",
             f"the known symbols of methods.{name} have {boost:.3g} times the power of data, and only their "
-            "number is charged; scale them to unit mean power for a fair comparison"
+            "number is charged; scale them to unit mean power for a fair comparison",
         )

@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from torchbcse._checks import check_choice, check_count
+from torchbcse._checks import check_count
+from torchbcse._cli.main import report
 from torchbcse._device import find_device
 from torchbcse._experiments.runner import Plan, Point
 from torchbcse._experiments.store import Store, fingerprint
@@ -19,7 +20,7 @@ from torchbcse.train.config import Run
 from torchbcse.train.factory import build_array, build_channels
 from torchbcse.train.folder import check_folder, check_redraw, publish
 from torchbcse.train.identity import identity_of
-from torchbcse.train.methods import Entry, chosen_methods, warn
+from torchbcse.train.methods import Entry, chosen_methods, chosen_names
 
 
 def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool = False) -> list[Row] | None:
@@ -28,8 +29,7 @@ def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool =
     if config.redraw:
         rows = read_blocks(out / "blocks.csv")
         check_redraw(out)
-        names = list(dict.fromkeys(row["method"] for row in rows))
-        chosen = [check_choice("only", name, names) for name in config.only or names]
+        chosen = chosen_names(config, (row["method"] for row in rows))
         return [row for row in rows if row["method"] in chosen]
 
     check_count("shard", config.shard, least=0, most=check_count("shards", config.shards) - 1)
@@ -39,9 +39,10 @@ def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool =
     plan = Plan(points, methods, trials, batch_size, Store(Path(config.store)))
     check_folder(config)
     if isinstance(channels := points[0].channel, torch.Tensor) and len(channels) < trials:
-        warn(
+        report(
+            "warning",
             f"{trials} trials reuse {len(channels)} channels, so the intervals hold for these channels "
-            "alone, and are too narrow for others like them"
+            "alone, and are too narrow for others like them",
         )
     out.mkdir(parents=True, exist_ok=True)
     threads = torch.get_num_threads()

@@ -17,14 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("torchbcse: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, OSError) as error:
-        _report("error", error)
+        report("error", error)
     except (MemoryError, RuntimeError) as error:
         # torch reports a failed allocation as a RuntimeError.
         if isinstance(error, RuntimeError) and not any(
             words in str(error) for words in ("out of memory", "can't allocate memory")
         ):
             raise
-        _report("error", "out of memory; use shorter or fewer blocks, or a machine with more memory")
+        report("error", "out of memory; use shorter or fewer blocks, or a machine with more memory")
     return _FAILED
 
 
@@ -39,7 +39,7 @@ def _run(arguments: list[str]) -> int:
         return int(stop.code or 0)
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning, module="torchbcse")
-        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        warnings.showwarning = lambda message, *_, **__: report("warning", message)
         if options.command == "demo":
             from torchbcse._cli.demo import run
         else:
@@ -48,5 +48,5 @@ def _run(arguments: list[str]) -> int:
     return 0
 
 
-def _report(kind: str, message: object) -> None:
+def report(kind: str, message: object) -> None:
     print(f"torchbcse: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

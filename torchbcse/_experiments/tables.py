@@ -52,15 +52,16 @@ def read_table(path: Path) -> list[Row]:
 def read_blocks(path: Path) -> list[Row]:
     """A table of per-block results, checked for the holes that an edit by hand can leave."""
     rows = read_table(path)
+    axes = axes_of(rows)
     columns: dict[Any, Any] = {}
     for line, row in enumerate(rows, start=2):
         usual = columns.setdefault(row.get("method"), row.keys())
-        lacking = ({*_REQUIRED, *axes_of(rows), *usual} - row.keys()) | {
+        lacking = ({*_REQUIRED, *axes, *usual} - row.keys()) | {
             name for name in row if row[name] != row[name]
         }
         if lacking:
             raise ValueError(f"{path} has no value for {min(lacking)} in row {line}; {_REMEDY}")
-    series = grouped(rows, *axes_of(rows), "method", "replicate").values()
+    series = grouped(rows, *axes, "method", "replicate").values()
     expected = sorted({row["block"] for row in rows})
     for group in series:
         if sorted(row["block"] for row in group) != expected:

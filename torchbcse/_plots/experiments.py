@@ -47,8 +47,8 @@ def curves(summary: Sequence[Row], measures: Sequence[str], styles: Looks) -> Fi
 def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) -> None:
     """One measure's curve and band for each method in ``rows``."""
     measure = rows[0]["measure"]
-    is_rate = measure in ("ser", "ber") and any(row["value"] > 0 for row in rows)
-    bottom = min(row["value"] for row in rows if row["value"] > 0) / 4 if is_rate else None
+    error_rates = [row["value"] for row in rows if measure in ("ser", "ber") and row["value"] > 0]
+    bottom = min(error_rates) / 4 if error_rates else None  # of the log axis; None keeps it linear
     for (method,), points in grouped(rows, "method").items():
         x, value, low, high = np.array(
             sorted([row[c] for c in (across, "value", "low", "high")] for row in points)
@@ -66,13 +66,14 @@ def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) ->
             style = style._replace(marker=style.marker or "_")
             panel.vlines(x, low, high, color=style.color, alpha=0.3, linewidth=4)
         panel.plot(x, value, **style._asdict(), markersize=5, linewidth=1.3)
-    if is_rate and any(row["value"] == 0 for row in rows):
-        panel.text(0.02, 0.02, "Points without errors are left out", transform=panel.transAxes, fontsize=8)
-    panel.set(
-        xlabel=AXIS_LABELS[across], ylabel=MEASURE_LABELS[measure], yscale="log" if is_rate else "linear"
-    )
+    panel.set(xlabel=AXIS_LABELS[across], ylabel=MEASURE_LABELS[measure])
     if bottom is not None:
+        panel.set_yscale("log")
         panel.set_ylim(bottom=bottom)
+        if len(error_rates) < len(rows):
+            panel.text(
+                0.02, 0.02, "Points without errors are left out", transform=panel.transAxes, fontsize=8
+            )
     panel.set_xticks(sorted({row[across] for row in rows}))
     panel.grid(alpha=0.3)
 
