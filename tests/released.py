@@ -20,7 +20,8 @@ from torchbcse import AEMMP, ULA, URA, BlindReceiver, LensArray, LinearArray, Sc
 from torchbcse._cli.arguments import build_parser
 
 STORED = Path(__file__).parent / "stored"
-LINE, SHORT = ULA(16), {"em_rounds": 3, "amp_layers": 8}
+# On a smaller ULA, rounding decides ties in the design of the beams, and processors then differ.
+LINE, SHORT = ULA(24), {"em_rounds": 3, "amp_layers": 8}
 
 # AEMMP's x is pinned for good. The other results are recorded anew only when they are meant to change.
 RUNS = {
@@ -39,7 +40,7 @@ RUNS = {
     "stored_json": lambda: AEMMP.load(STORED / "model_v1.json"),
     "stored_ckpt": lambda: AEMMP.load(STORED / "training_v1.ckpt"),
     "receiver": lambda: BlindReceiver(LINE, 2),
-    "receiver_labels": lambda: BlindReceiver(LinearArray.irregular(16), 2, labels=True),
+    "receiver_labels": lambda: BlindReceiver(LinearArray.irregular(24), 2, labels=True),
     "receiver_counting": lambda: BlindReceiver(URA(4, 4), constellation="16qam", max_users=3),
     "receiver_pilots": lambda: BlindReceiver(LensArray(16), 2, constellation="qpsk", pilots=torch.eye(2)),
     **{
