@@ -1,7 +1,7 @@
 """Set up a virtual environment for this checkout, then run a torchbcse command or the checks in it.
 
     python scripts/bootstrap.py demo     # or any other torchbcse command
-    python scripts/bootstrap.py test     # ruff, mypy and pytest; further arguments go to pytest
+    python scripts/bootstrap.py test     # linters and pytest; further arguments go to pytest
 
 The environment is .venv in the checkout, or the folder in TORCHBCSE_VENV.
 """
@@ -45,13 +45,21 @@ def set_up(extras: str) -> None:
     stamp.write_text(wanted)
 
 
-def check_types() -> None:
-    """mypy cannot follow train/ into the package, so it reads a copy that is laid out as installed."""
+def check_types_and_imports() -> None:
+    """Neither tool can follow train/ into the package, so they read a copy laid out as installed."""
     with tempfile.TemporaryDirectory() as folder:
         for source, target in (("torchbcse",) * 2, ("train", "torchbcse/train"), ("scripts",) * 2):
             shutil.copytree(ROOT / source, Path(folder, target))
         options = ["--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache"]
         run("mypy", *map(str, options), "torchbcse", "scripts", folder=Path(folder))
+        linter: list[str | Path] = [
+            PYTHON.with_name("lint-imports"),
+            "--no-cache",
+            "--config",
+            ROOT / "pyproject.toml",
+        ]
+        if code := subprocess.run(linter, cwd=folder).returncode:
+            sys.exit(code)
 
 
 def main(arguments: list[str]) -> None:
@@ -64,7 +72,7 @@ def main(arguments: list[str]) -> None:
     set_up("[dev]")
     run("ruff", "check", ".", folder=ROOT)
     run("ruff", "format", "--check", ".", folder=ROOT)
-    check_types()
+    check_types_and_imports()
     run("pytest", *arguments[1:], folder=ROOT)
 
 

@@ -254,8 +254,8 @@ def test_mistakes_are_named(call, words):
         call(received().y)
 
 
-def test_the_estimators_load_only_torch_and_numpy():
-    heavy = "{'lightning', 'hydra', 'omegaconf', 'scipy', 'matplotlib', 'h5py', 'sigmf'}"
+def test_the_estimators_load_no_framework():
+    heavy = "{'lightning', 'hydra', 'omegaconf', 'matplotlib', 'h5py', 'sigmf'}"
     code = (
         "import sys, torchbcse as t, torchbcse.baselines; a = t.ULA(8); y = t.simulate(a, 2).y;"
         f"t.AEMMP.pretrained(a, 2)(y); t.BlindReceiver(a, 2)(y); sys.exit(str({heavy} & set(sys.modules)))"

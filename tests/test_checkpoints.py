@@ -23,7 +23,7 @@ from torchbcse import (
     metrics,
     simulate,
 )
-from torchbcse._estimators.checkpoints import read_record, shipped
+from torchbcse._aemmp.checkpoints import read_record, shipped
 from torchbcse._experiments.store import Store
 from torchbcse._experiments.tables import read_table
 

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchbcse import AEMMP, ULA, URA, BlindReceiver, LensArray, LinearArray, Schedule, metrics, simulate
-from torchbcse._estimators.rounds import Rounds
+from torchbcse._aemmp.rounds import Rounds
 
 SYNCS = {
     "item",
@@ -46,13 +46,13 @@ class Recorder(TorchDispatchMode):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_rounds_never_wait_for_the_device(case, monkeypatch):
-    recorder, one_round = Recorder(), Rounds._round
+    recorder, all_rounds = Recorder(), Rounds.run
 
     def recorded(*arguments):
         with recorder:
-            return one_round(*arguments)
+            return list(all_rounds(*arguments))
 
-    monkeypatch.setattr(Rounds, "_round", recorded)
+    monkeypatch.setattr(Rounds, "run", recorded)
     estimate = model_for(case)(torch.empty(3, 12, 9, dtype=torch.complex64, device="meta"))
     assert estimate.x.is_meta
     assert "bmm" in recorder.names

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 from file_writers import complex_noise
 
-from torchbcse._files.atomic import atomic_write, check_output
+from torchbcse._core.atomic import atomic_write, check_output
 from torchbcse._files.results import write_results
 
 

@@ -21,8 +21,8 @@ from torchbcse import (
     metrics,
     simulate,
 )
-from torchbcse._estimators.ambiguity import resolve
-from torchbcse._model.assignment import best_assignment
+from torchbcse._core.ambiguity import resolve
+from torchbcse._core.assignment import best_assignment
 from torchbcse._model.grids import directions
 
 CLOUD = ArbitraryArray(np.random.default_rng(0).random((20, 3)) * 1.5)

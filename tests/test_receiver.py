@@ -250,8 +250,10 @@ def test_noiseless_blocks_are_received(constellation: str) -> None:
 @BOTH
 def test_it_runs_on_the_meta_device(constellation: str, monkeypatch: pytest.MonkeyPatch) -> None:
     # Without values no search ends early, and each meta operation is slow; a few steps reach every line.
-    for constant in ("search._ROUNDS", "search._ANNEALING_STEPS", "refinement._PILOT_STEPS", "dead._PASSES"):
+    loops = ("lattice_search._ROUNDS", "lattice_search._ANNEALING_STEPS", "refinement._PILOT_STEPS")
+    for constant in (*loops, "dead_antennas._PASSES"):
         monkeypatch.setattr(f"torchbcse._receiver.{constant}", 2)
+    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
     model = BlindReceiver(ULA(8), 2, constellation=constellation, labels=True)
     estimate = model(torch.empty(3, 8, 20, dtype=torch.complex64, device="meta"))
     assert estimate.x.is_meta

@@ -6,15 +6,15 @@ import pytest
 import torch
 
 from torchbcse import ULA, URA, AntennaArray, Constellation, Frame, LensArray, LinearArray
-from torchbcse._model.beams import design_beams
-from torchbcse._receiver.atoms import design_atoms, fold
-from torchbcse._receiver.heads import head_risk
-from torchbcse._updates.algebra import power
-from torchbcse._updates.detection import _cavity, _channels_leaving_one_out
-from torchbcse._updates.lattice_prior import lattice_terms
-from torchbcse._updates.pilot_prior import Pilots, pilot_misfit, pilot_stiffness
-from torchbcse._updates.shortlist import shortlist
-from torchbcse._updates.sparse_prior import Spectra, sparse_terms, whiten
+from torchbcse._core.algebra import power, to_real_basis
+from torchbcse._detection.feedback import _cavity, _channels_leaving_one_out
+from torchbcse._detection.shortlist import shortlist
+from torchbcse._receiver.identification import head_risk
+from torchbcse._unmixing.atoms import design_atoms
+from torchbcse._unmixing.beams import design_beams
+from torchbcse._unmixing.lattice_prior import lattice_terms
+from torchbcse._unmixing.pilot_prior import Pilots, pilot_misfit, pilot_stiffness
+from torchbcse._unmixing.sparse_prior import Spectra, sparse_terms, whiten
 
 QAM16 = Constellation("16qam")
 LEVELS = QAM16._levels(torch.zeros((), dtype=torch.float64))
@@ -44,12 +44,14 @@ def test_atoms_give_the_same_covariance_in_a_real_basis(array: AntennaArray, rea
     steering = steering / steering.norm(dim=0)
     b, mixer = normal(1, array.num_antennas, 2), normal(1, 2, 2, seed=1)
     spectra = Spectra(power(normal(1, 2, vectors.shape[1], seed=2)), torch.full((1, 2, 1), 0.1).double())
-    whitened = whiten(spectra, vectors, fold(b) if atoms.folded else b)
+    whitened = whiten(spectra, vectors, to_real_basis(b) if atoms.in_real_basis else b)
 
     inverse = (
         (steering * spectra.gamma[0, :, None]) @ steering.mH + 0.1 * torch.eye(len(steering))
     ).inverse()
-    assert torch.allclose(whitened.room[0], (steering.conj() * (inverse @ steering)).real.sum(1), rtol=1e-4)
+    assert torch.allclose(
+        whitened.atom_precision[0], (steering.conj() * (inverse @ steering)).real.sum(1), rtol=1e-4
+    )
     step = torch.zeros_like(mixer, requires_grad=True)
     h = (b @ (mixer + mixer @ step))[0]
     torch.einsum("nk,knm,mk->", h.conj(), inverse, h).real.backward()

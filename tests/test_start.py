@@ -8,17 +8,17 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torchbcse import ULA, URA, AntennaArray, LensArray, LinearArray, metrics, simulate
-from torchbcse._estimators.start import SpectralStart
-from torchbcse._model.beams import design_beams
-from torchbcse._updates.algebra import power
-from torchbcse._updates.subspace import signal_subspace
-from torchbcse._updates.unmixing import (
+from torchbcse._core.algebra import power
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._unmixing.beams import design_beams
+from torchbcse._unmixing.newton import (
     beam_terms,
     gaussian_symbol_terms,
     leakage_variance,
     newton_step,
     with_unit_power,
 )
+from torchbcse._unmixing.start import SpectralStart
 
 
 class SkewedArray(AntennaArray):
@@ -63,7 +63,7 @@ def test_start_is_finite_when_the_block_has_fewer_users() -> None:
 
 
 def test_first_call_without_values_leaves_a_usable_cache(monkeypatch: pytest.MonkeyPatch) -> None:
-    monkeypatch.setattr("torchbcse._estimators.start._STEPS", 3)
+    monkeypatch.setattr("torchbcse._unmixing.start._STEPS", 3)
     array = URA(4, 4)
     start = SpectralStart(array)
     with FakeTensorMode():

@@ -14,8 +14,8 @@ from torch.testing import assert_close
 
 import torchbcse.conf
 from torchbcse import AEMMP, ULA, Schedule, metrics, simulate
+from torchbcse._experiments.factory import build, build_array, build_channels
 from torchbcse.train import config, gradients
-from torchbcse.train.factory import build, build_array, build_channels
 
 CONF = Path(torchbcse.conf.__file__).parent
 pytestmark = pytest.mark.usefixtures("in_tmp_path")

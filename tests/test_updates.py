@@ -22,10 +22,10 @@ from torchbcse import (
     metrics,
     simulate,
 )
-from torchbcse._estimators.basis import basis_for
-from torchbcse._updates import angles, chain, denoisers, layer, mstep
-from torchbcse._updates.messages import Damping, Problem
-from torchbcse._updates.planes import Planes
+from torchbcse._amp import angles, chain, denoisers, layer, mstep
+from torchbcse._amp.basis import basis_for
+from torchbcse._amp.messages import Damping, Problem
+from torchbcse._amp.planes import Planes
 
 N, K, L, T = 12, 3, 15, 5
 IRREGULAR = LinearArray.irregular(N)
@@ -230,7 +230,7 @@ def test_angle_gradient_matches_autograd(array, centred):
     y, w, v_w = torch.from_numpy(normal(rng, 1, N, T)), ours(normal(rng, L, T)), ours(rng.random((L, T)))
     a = array.steering(grid)
     misfit = (y - a @ basis.coefficients(w, grid)).abs().square().sum()
-    objective = -misfit - (a.abs().square() @ v_w.mT).sum()  # (temp20)
+    objective = -misfit - (a.abs().square() @ v_w.mT).sum()  # (64)
     gradient = angles.angle_gradient(basis.observation(y), w, v_w, basis.dictionary(grid), basis.slopes(grid))
     assert_allclose(gradient.detach().squeeze(-1), torch.autograd.grad(objective, grid)[0], **TIGHT)
 

@@ -17,7 +17,7 @@ def mix(old, new, step):
 
 
 def plane_waves(positions):
-    """(LINEARARRAY) and its derivative, as a function of the angles."""
+    """(49) and its derivative, as a function of the angles."""
     wave = -2j * np.pi * np.asarray(positions)[:, None]
 
     def response(theta):
@@ -28,7 +28,7 @@ def plane_waves(positions):
 
 
 def lens(n):
-    """(LAA) and its derivative."""
+    """(3) and its derivative."""
 
     def response(theta):
         u = (np.arange(n) - (n - 1) / 2)[:, None] - (n - 1) / 2 * np.sin(theta)
@@ -52,20 +52,20 @@ def initial(x, a, variance=10.0):
 
 def prediction_variances(m):
     onsager = abs2(m.s) @ m.v_x + m.v_s @ abs2(m.x)
-    return onsager, onsager + m.v_s @ m.v_x  # (vph2)
+    return onsager, onsager + m.v_s @ m.v_x  # (56a)
 
 
 def output_posterior(y, u, v_u, noise):
-    return (u * noise + y * v_u) / (v_u + noise), v_u * noise / (v_u + noise)  # (zh), (vzh)
+    return (u * noise + y * v_u) / (v_u + noise), v_u * noise / (v_u + noise)  # (54d), (54c)
 
 
 def slab(q, v_q, phi):
     odds_idle = (phi + v_q) / v_q * np.exp(abs2(q) / (v_q + phi) - abs2(q) / v_q)
-    return 1 / (1 + odds_idle), phi * q / (phi + v_q), phi * v_q / (phi + v_q)  # (piout), (temp57), (temp56)
+    return 1 / (1 + odds_idle), phi * q / (phi + v_q), phi * v_q / (phi + v_q)  # (62), (42c), (42b)
 
 
 def combine(*probabilities):
-    """(piin), (temp55), (temp64)."""
+    """(63), (42a), (60)."""
     active = np.prod(np.broadcast_arrays(*probabilities), 0)
     return active / (active + np.prod(np.broadcast_arrays(*(1 - p for p in probabilities)), 0))
 
@@ -77,26 +77,26 @@ def x_log_ratio(p, q):
 def layer(old, y, a, noise, phi, pi_in, step, points=None):
     """One iteration of Algorithm 1, and its cost. ``points`` is a QAM alphabet."""
     m = SimpleNamespace()
-    m.v_u = mix(old.v_u, abs2(a) @ old.v_w, step)  # (vuh_nn)
-    u = a @ old.w - m.v_u * old.beta  # (uh_nn)
+    m.v_u = mix(old.v_u, abs2(a) @ old.v_w, step)  # (54a)
+    u = a @ old.w - m.v_u * old.beta  # (54b)
     z, v_z = output_posterior(y, u, m.v_u, noise)
-    m.v_beta = mix(old.v_beta, (m.v_u - v_z) / m.v_u**2, step)  # (vtauh)
-    m.beta = mix(old.beta, (z - u) / m.v_u, step)  # (tauh)
+    m.v_beta = mix(old.v_beta, (m.v_u - v_z) / m.v_u**2, step)  # (54e)
+    m.beta = mix(old.beta, (z - u) / m.v_u, step)  # (54f)
     m.w_bar, m.s_bar, m.x_bar = (
         mix(bar, mean, step) for bar, mean in ((old.w_bar, old.w), (old.s_bar, old.s), (old.x_bar, old.x))
     )
-    v_zeta = 1 / (abs2(a).T @ m.v_beta)  # (vzetah)
-    zeta = m.w_bar + v_zeta * (a.conj().T @ m.beta)  # (zetah)
-    p = old.s @ old.x - old.gamma * old.v_onsager  # (ph2)
-    v_w = old.v_p * v_zeta / (old.v_p + v_zeta)  # (vwh_nn)
-    m.w, m.v_w = v_w * (zeta / v_zeta + p / old.v_p), mix(old.v_w, v_w, step)  # (wh_nn)
-    m.v_gamma = mix(old.v_gamma, 1 / (old.v_p + v_zeta), step)  # (valphah2)
-    m.gamma = mix(old.gamma, (zeta - p) / (old.v_p + v_zeta), step)  # (alphah2)
-    v_r = 1 / np.maximum(abs2(m.s_bar).T @ m.v_gamma, 1e-6)  # (vrh2)
+    v_zeta = 1 / (abs2(a).T @ m.v_beta)  # (54g)
+    zeta = m.w_bar + v_zeta * (a.conj().T @ m.beta)  # (54h)
+    p = old.s @ old.x - old.gamma * old.v_onsager  # (56b)
+    v_w = old.v_p * v_zeta / (old.v_p + v_zeta)  # (53a)
+    m.w, m.v_w = v_w * (zeta / v_zeta + p / old.v_p), mix(old.v_w, v_w, step)  # (53b)
+    m.v_gamma = mix(old.v_gamma, 1 / (old.v_p + v_zeta), step)  # (56c)
+    m.gamma = mix(old.gamma, (zeta - p) / (old.v_p + v_zeta), step)  # (56d)
+    v_r = 1 / np.maximum(abs2(m.s_bar).T @ m.v_gamma, 1e-6)  # (56e)
     r = np.clip(1 - v_r * (old.v_s.T @ m.v_gamma), 0, 1) * m.x_bar + v_r * (
         m.s_bar.conj().T @ m.gamma
-    )  # (rh2)
-    m.v_q = 1 / np.maximum(m.v_gamma @ abs2(m.x_bar).T, 1e-6)  # (vqh2)
+    )  # (56g)
+    m.v_q = 1 / np.maximum(m.v_gamma @ abs2(m.x_bar).T, 1e-6)  # (56h)
     m.q = np.clip(1 - m.v_q * (m.v_gamma @ old.v_x.T), 0, 1) * m.s_bar + m.v_q * (m.gamma @ m.x_bar.conj().T)
 
     if points is None:
@@ -140,7 +140,7 @@ def e_step(m, inputs, layers, first, damping=None, rule=(0.05, 0.5, 1.1, 0.5, 2)
 
 
 def chain(pi_out, lam, p01):
-    """(fwd1), (bwd), and p(c[l] = 1, c[l+1] = 1 | Y)."""
+    """(58), (59), and p(c[l] = 1, c[l+1] = 1 | Y)."""
     p10 = p01 * lam / (1 - lam)
     fwd, bwd = np.full(pi_out.shape, lam), np.full(pi_out.shape, 0.5)
     for i in range(1, len(pi_out)):
@@ -160,22 +160,22 @@ def prior_update(q, v_q, phi, lam, p01, markov=True, from_all=True):
     pi_out, chi, nu = slab(q, v_q, phi)
     fwd, bwd, both = chain(pi_out, lam, p01) if markov else (lam, 0.5, None)
     omega = combine(fwd, bwd, pi_out)
-    phi = np.sum(omega * (abs2(chi) + nu), 0) / omega.sum(0)  # (varphiupdate)
-    lam = omega.mean() if from_all else omega[0].mean()  # (lambdaupdate)
+    phi = np.sum(omega * (abs2(chi) + nu), 0) / omega.sum(0)  # (41b)
+    lam = omega.mean() if from_all else omega[0].mean()  # (41d)
     if not markov:
         return phi, lam, p01, np.full(q.shape, lam), omega
-    p01 = min(1 - both.sum() / omega[:-1].sum(), 0.9999 * (1 - lam) / lam)  # (p01update), with p10 < 1
+    p01 = min(1 - both.sum() / omega[:-1].sum(), 0.9999 * (1 - lam) / lam)  # (41c), with p10 < 1
     return phi, lam, p01, combine(fwd, bwd), omega
 
 
 def noise_update(m, y, a, noise):
     v_u = abs2(a) @ m.v_w
     z, v_z = output_posterior(y, a @ m.w - v_u * m.beta, v_u, noise)
-    return np.mean(abs2(y - z) + v_z)  # (sigmaupdate)
+    return np.mean(abs2(y - z) + v_z)  # (41a)
 
 
 def angle_gradient(m, y, a, slope):
-    """(temp13), times the noise variance."""
+    """(40), times the noise variance."""
     gradient, miss = np.zeros(a.shape[1]), y - a @ m.w
     for i in range(a.shape[1]):
         without = miss + np.outer(a[:, i], m.w[i])
@@ -207,5 +207,5 @@ def aem_mp(y, response, users, theta, rounds=15, layers=300, markov=True, seed=0
         for _ in range(3):
             phi, lam, p01, pi_in, omega = prior_update(m.q, m.v_q, phi, lam, p01, markov)
     x = m.x @ v1.conj().T * np.sqrt(length / users)
-    h = a @ m.s / gain * x[:, 0]  # (ambi2)
-    return SimpleNamespace(x=x / x[:, :1], h=h, theta=theta, support=omega, rejected=rejected)  # (ambi)
+    h = a @ m.s / gain * x[:, 0]  # (43b)
+    return SimpleNamespace(x=x / x[:, :1], h=h, theta=theta, support=omega, rejected=rejected)  # (43a)

@@ -26,7 +26,8 @@ def check_number(name: str, value: object, *, above: float = -math.inf, most: fl
         number = float(value)
         if math.isfinite(number) and above < number <= most:
             return number
-    bounds = [f" above {above:g}"] * (above > -math.inf) + [f" at most {most:g}"] * (most < math.inf)
+    limits = (("above", above), ("at most", most))
+    bounds = [f" {words} {limit:g}" for words, limit in limits if math.isfinite(limit)]
     raise ValueError(f"{name} must be a finite number{' and'.join(bounds)}, got {value!r}")
 
 

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchbcse._model.assignment import best_assignment
+from torchbcse._core.algebra import lmmse, power, take_rows
+from torchbcse._core.assignment import best_assignment
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
-from torchbcse._updates.algebra import lmmse, power, take_rows
 
 __all__ = [
     "FAILURE_DB",
@@ -76,14 +76,14 @@ def goodput(x_hat: Tensor, x: Tensor, frame: Frame) -> Tensor:
 
 
 def blind_rate(x_hat: Tensor, x: Tensor, num_pilots: int = 1, *, labels: bool = True) -> Tensor:
-    """Sum rate in bits per symbol time, less the reference symbol and the ID labels; eq. (rate1)."""
+    """Sum rate in bits per symbol time, less the reference symbol and the ID labels; eq. (46)."""
     users, length = x.shape[-2:]
     label_bits = users * math.ceil(math.log2(users)) if labels else 0
     return (1 - num_pilots / length) * _sum_rate(_matched(x_hat, x), x) - label_bits / length
 
 
 def training_rate(x_hat: Tensor, x: Tensor, num_pilots: int) -> Tensor:
-    """Sum rate in bits per symbol time of the data after ``num_pilots`` pilots; eq. (rate2)."""
+    """Sum rate in bits per symbol time of the data after ``num_pilots`` pilots; eq. (47)."""
     data = slice(num_pilots, None)
     return (1 - num_pilots / x.shape[-1]) * _sum_rate(_finite(x_hat)[..., data], x[..., data])
 

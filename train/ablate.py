@@ -5,9 +5,11 @@ import os
 from collections import Counter
 from pathlib import Path
 
-from torchbcse._estimators import checkpoints
-from torchbcse._estimators.aemmp import AEMMP
-from torchbcse._estimators.schedules import Schedule
+from torchbcse._aemmp import checkpoints
+from torchbcse._aemmp.model import AEMMP
+from torchbcse._aemmp.schedules import Schedule
+from torchbcse._experiments.methods import Entry, build_method
+from torchbcse._experiments.plans import points_of, results
 from torchbcse._experiments.statistics import compare, summarise
 from torchbcse._experiments.store import fingerprint
 from torchbcse._experiments.tables import Row, as_text, axes_of, write_table
@@ -15,8 +17,6 @@ from torchbcse._plots import ablation as plots
 from torchbcse._plots.style import save_for_paper
 from torchbcse.baselines import StartOnly
 from torchbcse.train.config import Ablate
-from torchbcse.train.methods import Entry, build_method
-from torchbcse.train.plans import points_of, results
 
 
 def ablate(config: Ablate) -> None:

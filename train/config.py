@@ -6,21 +6,9 @@ from typing import Any, TypeVar, cast
 
 from omegaconf import MISSING, DictConfig, OmegaConf
 
+from torchbcse._experiments.settings import Common, Run
+
 _Config = TypeVar("_Config", bound="Common")
-
-
-@dataclass
-class Common:
-    """What all commands share: the scenario, and where to write."""
-
-    command: str = MISSING
-    name: str = MISSING
-    out: str = MISSING
-    seed: int = MISSING
-    array: dict[str, Any] = MISSING
-    channel: dict[str, Any] = MISSING
-    num_users: int = MISSING
-    block_length: int = MISSING
 
 
 @dataclass
@@ -55,34 +43,6 @@ class Train(Common):
     trainer: dict[str, Any] = MISSING
     logger: dict[str, Any] = MISSING
     resume: bool = MISSING
-
-
-@dataclass
-class Sweep:
-    snr_db: list[float] = MISSING
-    block_length: list[int] | None = None
-    num_antennas: list[int] | None = None
-    clusters: list[int] | None = None
-    num_users: list[int] | None = None
-
-
-@dataclass
-class Run(Common):
-    """Methods on shared blocks."""
-
-    constellation: str = MISSING
-    sweep: Sweep = MISSING
-    methods: dict[str, Any] = MISSING
-    only: list[str] | None = MISSING
-    trials: int = MISSING
-    batch_size: int = MISSING
-    store: str = MISSING
-    shards: int = MISSING
-    shard: int = MISSING
-    device: str = MISSING
-    threads: int = MISSING
-    compile: bool = MISSING
-    redraw: bool = MISSING
 
 
 @dataclass

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from torchbcse._checks import check_count, check_number
+from torchbcse._experiments.factory import SPLITS, build_channels
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.simulation import simulate
 from torchbcse.train.config import Train
-from torchbcse.train.factory import SPLITS, build_channels
 
 Batch = dict[str, Any]  # the fields of Blocks; Lightning cannot move a frozen dataclass to a device
 

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from torchbcse._checks import check_choice
+from torchbcse._experiments.folder import read_settings
+from torchbcse._experiments.plans import results
 from torchbcse._experiments.statistics import summarise
 from torchbcse._experiments.tables import Row, as_text, axes_of, write_table
 from torchbcse._plots.experiments import curves, phase_diagram
 from torchbcse._plots.style import check_looks, looks, save_for_paper
 from torchbcse._plots.titles import default_title
 from torchbcse.train.config import Experiment
-from torchbcse.train.folder import read_settings
-from torchbcse.train.plans import results
 
 # Each kind of plot, with its figures and the measures in their panels.
 _FIGURES: dict[str, dict[str, tuple[str, ...]]] = {

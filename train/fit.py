@@ -14,12 +14,12 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
 
+from torchbcse._aemmp import checkpoints
 from torchbcse._checks import check_count
-from torchbcse._estimators import checkpoints
-from torchbcse._files.atomic import atomic_write
+from torchbcse._core.atomic import atomic_write
+from torchbcse._experiments.factory import build, build_array
 from torchbcse.train.config import Train
 from torchbcse.train.data import SimulatedBlocks
-from torchbcse.train.factory import build, build_array
 from torchbcse.train.module import ScheduleLearner
 
 _DTYPES = {"32": torch.complex64, "64": torch.complex128}
@@ -106,7 +106,7 @@ def _trainer(config: Train, folder: Path, last: Path) -> lightning.Trainer:
 def _check_folder(folder: Path) -> None:
     for name in ("last.ckpt", "best.ckpt", "schedule.json", "config.yaml"):
         if (folder / name).exists():
-            remedy = "continue it with resume=true, or " * (name == "last.ckpt")
+            remedy = "continue it with resume=true, or " if name == "last.ckpt" else ""
             raise FileExistsError(f"{folder / name} already exists; {remedy}choose another out=")
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.func import functional_call
 
-from torchbcse._estimators.aemmp import AEMMP
-from torchbcse._estimators.estimate import map_fields
+from torchbcse._aemmp.model import AEMMP
 from torchbcse._model.simulation import Blocks
+from torchbcse._tensors import join_blocks
 from torchbcse.metrics import training_loss
 
 
@@ -47,7 +47,7 @@ def searched(
         move[..., 0] = draw.to(copy.device)
         copy += radius * torch.cat([move, -move])
         moves.append(move)
-    loss = _loss(model, copies, map_fields([blocks, blocks], lambda both, _: torch.cat(both)))
+    loss = _loss(model, copies, join_blocks([blocks, blocks]))
     slope = (loss[:count] - loss[count:]).to(moves[0]) / (2 * radius * count)
     return loss, [torch.tensordot(slope, move, 1) for move in moves]
 

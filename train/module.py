@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchbcse import metrics
+from torchbcse._aemmp import checkpoints
+from torchbcse._aemmp.model import AEMMP
+from torchbcse._aemmp.schedules import Schedule
 from torchbcse._checks import check_choice, check_number
-from torchbcse._estimators import checkpoints
-from torchbcse._estimators.aemmp import AEMMP
-from torchbcse._estimators.schedules import Schedule
 from torchbcse._model.simulation import Blocks
 from torchbcse.train import gradients
 from torchbcse.train.config import Train

@@ -2,21 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable
-from pathlib import Path
-from typing import NamedTuple
 
 import torchbcse
 from torchbcse._checks import MAX_ANTENNAS, check_count
-from torchbcse._files.positions import load_positions
+from torchbcse._files.array_file import ArraySpec, array_in_file, split_variable
 
 _KINDS = {"ula": ("ULA", r"(\d+)"), "ura": ("URA", r"(\d+)x(\d+)"), "lens": ("LensArray", r"(\d+)")}
 _FORMS = "ula:32, ula:32:0.4, ura:16x8, ura:16x8:0.4, lens:128, or a file of positions"
-
-
-class ArraySpec(NamedTuple):
-    num_antennas: int
-    build: "Callable[[], torchbcse.AntennaArray]"
 
 
 def parse_array(text: str, carrier: float | None, sign: int) -> ArraySpec:
@@ -34,20 +26,3 @@ def parse_array(text: str, carrier: float | None, sign: int) -> ArraySpec:
     num_antennas = check_count("the number of antennas", math.prod(sizes), least=2, most=MAX_ANTENNAS)
     lengths = [float(length)] if length else []  # the spacing, or the lens's length
     return ArraySpec(num_antennas, lambda: getattr(torchbcse, _KINDS[kind][0])(*sizes, *lengths, sign=sign))
-
-
-def split_variable(text: str) -> tuple[Path, str | None]:
-    """The parts of ``FILE:NAME``. A file whose own name has a colon stays whole."""
-    whole = Path(text).expanduser()
-    file, _, variable = text.rpartition(":")
-    if not whole.exists() and Path(file).expanduser().is_file():
-        return Path(file).expanduser(), variable
-    return whole, None
-
-
-def array_in_file(path: Path | str, variable: str | None, carrier: float | None, sign: int) -> ArraySpec:
-    positions = load_positions(path, variable=variable, carrier_frequency=carrier)
-    if positions.ndim == 2 and (positions[:, ::2] == positions[0, ::2]).all():
-        positions = positions[:, 1]  # a line along y resolves azimuth alone, as a linear array does
-    kind = "LinearArray" if positions.ndim == 1 else "ArbitraryArray"
-    return ArraySpec(len(positions), lambda: getattr(torchbcse, kind)(positions, sign=sign))

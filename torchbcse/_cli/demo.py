@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbcse import AEMMP, ULA, BlindReceiver, Constellation, Estimate, metrics, simulate
-from torchbcse._device import find_device
+from torchbcse._core.device import find_device
 from torchbcse._plots.demo import draw_demo
 from torchbcse._plots.saving import check_picture_path, save_picture
 
@@ -75,8 +75,6 @@ def _print_row(name: str, x_hat: Tensor, x: Tensor, started: float) -> float:
 
 
 def _first_in_true_order(estimate: Estimate, x: Tensor) -> Estimate:
-    first = Estimate(
-        estimate.x[0].cpu(), estimate.h[0].cpu(), estimate.noise_var[0].cpu(), estimate.ok[0].cpu()
-    )
+    first = Estimate(estimate.x, estimate.h, estimate.noise_var, estimate.ok)[0].cpu()
     order = metrics.match_users(first.x, x)
     return replace(first, x=first.x[order], h=first.h[:, order])

@@ -11,13 +11,15 @@ import numpy as np
 
 from torchbcse import __version__
 from torchbcse._checks import MAX_USERS, check_count
-from torchbcse._cli.array_spec import parse_array, split_variable
+from torchbcse._cli.array_spec import parse_array
 from torchbcse._cli.tally import Tally, unusable
+from torchbcse._files.array_file import split_variable
 from torchbcse._files.blocks import open_blocks, pieces
 from torchbcse._files.matrices import Matrices
 from torchbcse._files.pilots import load_pilots
 from torchbcse._files.results import check_result_path
 from torchbcse._plots.saving import check_picture_path
+from torchbcse._report import counted
 
 
 def run(options: Namespace) -> None:
@@ -46,7 +48,7 @@ def run(options: Namespace) -> None:
 
         processor = Processor(options, spec.build(), pilots)
         print(
-            f"{blocks.path}: {blocks}, read as {_count(blocks.count)} of {blocks.rows} antennas x "
+            f"{blocks.path}: {blocks}, read as {counted(blocks.count, 'block')} of {blocks.rows} antennas x "
             f"{blocks.columns} symbols",
             flush=True,
         )
@@ -97,14 +99,12 @@ def _settings(options: Namespace, blocks: Matrices) -> dict[str, object]:
 
 def _report(tally: Tally, out: Path) -> None:
     for reason, count in tally.reasons.items():
-        more = ", ..." * (count > len(tally.examples[reason]))
+        more = ", ..." if count > len(tally.examples[reason]) else ""
         which = ", ".join(map(str, tally.examples[reason])) + more
-        warnings.warn(f"{_count(count)} (block {which}, counted from 0): {reason}", stacklevel=1)
+        warnings.warn(f"{counted(count, 'block')} (block {which}, counted from 0): {reason}", stacklevel=1)
     if tally.user_counts:
-        found = ", ".join(f"{users} in {_count(count)}" for users, count in sorted(tally.user_counts.items()))
+        found = ", ".join(
+            f"{users} in {counted(count, 'block')}" for users, count in sorted(tally.user_counts.items())
+        )
         print(f"Users found: {found}")
-    print(f"Wrote {out}: {_count(tally.ok)} ok, {tally.total - tally.ok} doubtful or unusable")
-
-
-def _count(blocks: int) -> str:
-    return f"{blocks} block{'s' * (blocks != 1)}"
+    print(f"Wrote {out}: {counted(tally.ok, 'block')} ok, {tally.total - tally.ok} doubtful or unusable")

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchbcse._cli.arguments import HYDRA_COMMANDS, build_parser
+from torchbcse._report import report
 
 _FAILED, _INTERRUPTED = 1, 130
 
@@ -46,7 +47,3 @@ def _run(arguments: list[str]) -> int:
             from torchbcse._cli.estimate import run
         run(options)
     return 0
-
-
-def report(kind: str, message: object) -> None:
-    print(f"torchbcse: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 import torchbcse
 from torchbcse._cli.tally import Tally
-from torchbcse._device import find_device
-from torchbcse._estimators.base import Estimator
-from torchbcse._estimators.estimate import Estimate, map_fields
+from torchbcse._core.device import find_device
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.estimator import Estimator
 from torchbcse._files.blocks import pieces
 from torchbcse._files.matrices import Matrices
 from torchbcse._files.results import write_results
@@ -74,7 +74,7 @@ class Processor:
 
     def _estimate(self, y: Tensor, tally: Tally) -> dict[str, np.ndarray]:
         with torch.inference_mode():
-            estimate = map_fields([self._model(y.to(self._device))], lambda values, _: values[0].cpu())
+            estimate = self._model(y.to(self._device)).cpu()
         self._keep_for_picture(y, estimate, tally.total)
         values = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
         arrays = {
@@ -90,9 +90,7 @@ class Processor:
         merit = estimate.ok.int() + estimate.h.flatten(1).any(-1).int()
         best = int(merit.argmax())
         if merit[best] > (0 if self._shown is None else 1 + int(self._shown.estimate.ok)):
-            self._shown = _Shown(
-                first + best, y[best], map_fields([estimate], lambda values, _: values[0][best])
-            )
+            self._shown = _Shown(first + best, y[best], estimate[best])
 
 
 def _build_model(options: Namespace, array: AntennaArray, pilots: np.ndarray | None) -> Estimator[Any]:
@@ -106,10 +104,11 @@ def _build_model(options: Namespace, array: AntennaArray, pilots: np.ndarray | N
             stored = torchbcse.AEMMP.load(options.checkpoint, array=array, num_users=options.users)
             model = torchbcse.AEMMP.load(options.checkpoint, array=array, num_users=options.users, **frame)
             name = stored.frame.constellation.name
-            if name not in ("gaussian", options.constellation) or stored.labels > options.labels:
+            if name not in ("gaussian", options.constellation) or (stored.labels and not options.labels):
+                flags = f"--constellation {name} --labels" if stored.labels else f"--constellation {name}"
                 warnings.warn(
-                    f"{options.checkpoint} was saved with --constellation {name}"
-                    f"{' --labels' * stored.labels}, but the flags decide; give those to use them",
+                    f"{options.checkpoint} was saved with {flags}, but the flags decide; "
+                    "give those to use them",
                     stacklevel=1,
                 )
             return model

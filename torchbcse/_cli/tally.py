@@ -32,7 +32,7 @@ class Tally:
         for reason, mask in masks.items():
             if mask.any():
                 self.reasons[reason] += int(mask.sum())
-                room = _MOST_NAMED - len(self.examples[reason])
-                self.examples[reason] += (self.total + np.flatnonzero(mask)[:room]).tolist()
+                free_places = _MOST_NAMED - len(self.examples[reason])
+                self.examples[reason] += (self.total + np.flatnonzero(mask)[:free_places]).tolist()
         self.total += len(ok)
         self.ok += int(ok.sum())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchbcse._estimators.aemmp import AEMMP
+from torchbcse._aemmp.model import AEMMP
 from torchbcse._experiments.scoring import score
 from torchbcse._experiments.store import Store, fingerprint
 from torchbcse._model.arrays import AntennaArray

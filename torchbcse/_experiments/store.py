@@ -10,7 +10,7 @@ from zipfile import BadZipFile
 import numpy as np
 from torch import Tensor
 
-from torchbcse._files.atomic import atomic_write
+from torchbcse._core.atomic import atomic_write
 
 FORMAT_VERSION = 1
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchbcse._files.atomic import atomic_write
+from torchbcse._core.atomic import atomic_write
 
 FORMAT_VERSION = 1
 AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users")

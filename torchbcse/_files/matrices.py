@@ -108,7 +108,8 @@ def _choose(
     parts_axis = names.index(PARTS) if names and PARTS in names else -1
     found = [array for array in complex_arrays(arrays, parts_axis) if len(array.shape) >= 2]
     if not found:
-        pickled = " (pickled objects are never loaded)" * any(array.dtype.hasobject for array in arrays)
+        has_objects = any(array.dtype.hasobject for array in arrays)
+        pickled = " (pickled objects are never loaded)" if has_objects else ""
         raise FileError(
             f"{file.path} holds no complex array with two or more axes, only {listing(arrays)}{pickled}; "
             f"save complex values, name two real arrays with --variable REAL,IMAG, or mark an axis of "
@@ -126,7 +127,7 @@ def _choose(
             for array in found
             if len(array.shape) == len(order) and num_antennas in (None, array.shape[order.index("antenna")])
         ]
-        antennas = f" with the array's {num_antennas} antennas" * (num_antennas is not None)
+        antennas = f" with the array's {num_antennas} antennas" if num_antennas is not None else ""
         problem = (
             f"{listing(found)} is not {' x '.join(order)}{antennas}; check the array's size and the axes"
         )

@@ -16,7 +16,7 @@ from zipfile import ZipFile
 import numpy as np
 from numpy.lib import format as npy
 
-from torchbcse._files.atomic import atomic_write, check_output
+from torchbcse._core.atomic import atomic_write, check_output
 
 FORMAT_VERSION = 1
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchbcse._files.stored import FileError
 from torchbcse._files.text import read_text
+from torchbcse._report import counted
 
 _MAX_BYTES = 4 << 20
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
@@ -55,7 +56,7 @@ def read_table(path: Path) -> Table:
     for row in slips + body:
         if row.numeric != columns:
             raise FileError(
-                f"{path}, line {row.line}: expected {len(columns)} number{'s' * (len(columns) > 1)} as in "
+                f"{path}, line {row.line}: expected {counted(len(columns), 'number')} as in "
                 f"the other rows, got {lines[row.line - 1].strip()[:60]!r}; correct or remove that line"
             )
     return Table(_numbers(path, body, columns), columns, len(body[0].cells), above)

@@ -83,7 +83,7 @@ def read_whole(file: StoredFile, array: StoredArray) -> np.ndarray:
 
 
 def listing(arrays: list[StoredArray]) -> str:
-    more = f" and {len(arrays) - _MOST_LISTED} more" * (len(arrays) > _MOST_LISTED)
+    more = f" and {len(arrays) - _MOST_LISTED} more" if len(arrays) > _MOST_LISTED else ""
     return ", ".join(map(str, arrays[:_MOST_LISTED])) + more or "no arrays"
 
 

@@ -117,7 +117,7 @@ class PlaneWaveArray(AntennaArray):
 
 
 class LinearArray(PlaneWaveArray):
-    """Antennas at ``positions`` ``(N,)`` on a line, in wavelengths; eq. (LINEARARRAY).
+    """Antennas at ``positions`` ``(N,)`` on a line, in wavelengths; eq. (49).
 
     ``sign`` is that of the steering phase: -1 in the paper, +1 in 3GPP and Sionna.
     """
@@ -137,7 +137,7 @@ class LinearArray(PlaneWaveArray):
 
 
 class ULA(LinearArray):
-    """Uniform linear array with ``spacing`` in wavelengths; eq. (ULA)."""
+    """Uniform linear array with ``spacing`` in wavelengths; eq. (2)."""
 
     def __init__(self, num_antennas: int, spacing: float = 0.5, *, sign: int = -1) -> None:
         count = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
@@ -164,7 +164,7 @@ class URA(ArbitraryArray):
     """Uniform rectangular array.
 
     ``plane="upright"`` is a panel that faces +x: antenna ``rows * column + row``, with columns along +y
-    and rows running down, as in Sionna. ``plane="horizontal"`` is the paper's (temp61): antenna
+    and rows running down, as in Sionna. ``plane="horizontal"`` is the paper's (50): antenna
     ``columns * row + column``; its default grid reaches 35 degrees from the horizon.
     """
 
@@ -193,7 +193,7 @@ class URA(ArbitraryArray):
 
 
 class LensArray(AntennaArray):
-    """Lens antenna array, eq. (LAA). ``length`` is the lens's in wavelengths, ``(N - 1) / 2`` by default.
+    """Lens antenna array, eq. (3). ``length`` is the lens's in wavelengths, ``(N - 1) / 2`` by default.
 
     ``sign=+1`` mirrors the angles, as it does for the other arrays.
     """

@@ -25,7 +25,7 @@ class ChannelModel(Protocol):
 
 @dataclass(frozen=True)
 class ClusteredChannel:
-    """Clusters of plane waves with CN(0, 1) gains, eq. (hktilde).
+    """Clusters of plane waves with CN(0, 1) gains, eq. (6).
 
     Cluster centres are uniform over the array's azimuths and, where it resolves elevation, within
     ``max_elevation_deg`` of the horizon. Paths are uniform over ``spread_deg`` in each angle.
@@ -54,7 +54,7 @@ class ClusteredChannel:
 
 @dataclass(frozen=True)
 class KnownGridChannel:
-    """Paths on a jittered DFT grid (VCR) that the receiver knows; each is present with ``sparsity``."""
+    """Paths on a jittered DFT grid (11) that the receiver knows; each is present with ``sparsity``."""
 
     sparsity: float = 0.2
 

@@ -19,7 +19,7 @@ Reference = complex | Literal["default"] | None
 class Frame:
     """What each of K users sends: P known symbols (the head), then its payload.
 
-    The head is the reference symbol of (ambi), followed, with ``labels``, by the user's number in
+    The head is the reference symbol of (43a), followed, with ``labels``, by the user's number in
     ``ceil(log2 K)`` bits, two to a symbol, as quarter turns of the reference. ``pilots`` ``(K, P)``
     replaces both.
 

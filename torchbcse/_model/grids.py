@@ -1,6 +1,6 @@
 """Default angle grids, in radians and float64.
 
-Consecutive points are neighbours in space, because the support chain of (gc2) follows the grid's order.
+Consecutive points are neighbours in space, because the support chain of (17) follows the grid's order.
 A grid over one angle is ``(L,)``; one over azimuth and elevation is ``(L, 2)``.
 """
 

@@ -9,22 +9,28 @@ from torch import Tensor
 
 from torchbcse._checks import MAX_BLOCK_LENGTH, check_count
 from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.batched import Batched
 from torchbcse._model.channels import ChannelDraw, ChannelModel, ClusteredChannel, complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
+from torchbcse._tensors import as_tensor
 
 _CHANNEL, _SYMBOLS, _NOISE = range(3)
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """B simulated blocks and their truth."""
+class Blocks(Batched):
+    """B simulated blocks and their truth. Index, move or collate them as a tensor of blocks."""
 
     y: Tensor  # complex (B, N, T)
     h: Tensor  # complex (B, N, K)
     x: Tensor  # complex (B, K, T)
     noise_var: Tensor  # (B,)
     grid: Tensor | None  # (B, L), for a channel whose angles the receiver knows
+
+    @property
+    def _block_shape(self) -> torch.Size:
+        return self.y.shape[:-2]
 
 
 def simulate(
@@ -41,7 +47,7 @@ def simulate(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str = "cpu",
 ) -> Blocks:
-    """Draw blocks by eq. (Y1). The defaults are the paper's main scenario.
+    """Draw blocks by eq. (9). The defaults are the paper's main scenario.
 
     A block depends on ``seed`` and its index alone, and its channel and noise do not depend on the frame.
 
@@ -62,7 +68,7 @@ def simulate(
         indices = [check_count("a block's index", index, least=0) for index in np.asarray(blocks).tolist()]
     else:
         indices = list(range(check_count("blocks", blocks)))
-    snr = torch.as_tensor(snr_db, dtype=torch.float64).cpu()
+    snr = as_tensor(snr_db).to("cpu", torch.float64)
     if not indices or snr.shape not in ((), (len(indices),)) or snr.isnan().any() or snr.isneginf().any():
         raise ValueError(f"need at least one block, and one snr_db or one per block; got {snr_db!r}")
     if not dtype.is_complex:
@@ -106,7 +112,7 @@ def _draw_channel(
             f"channel must be (blocks, {array.num_antennas} antennas, {users} users), "
             f"got {tuple(channel.shape)}"
         )
-    return ChannelDraw(torch.as_tensor(channel[index % len(channel)]).to("cpu", torch.complex128))
+    return ChannelDraw(as_tensor(channel[index % len(channel)]).to("cpu", torch.complex128))
 
 
 def draw_symbols(alphabet: Constellation, users: int, length: int, rng: np.random.Generator) -> Tensor:
@@ -115,3 +121,8 @@ def draw_symbols(alphabet: Constellation, users: int, length: int, rng: np.rando
         return complex_normal(rng, users, length)
     bits = rng.integers(0, 2, (users, length * alphabet.bits_per_symbol))
     return alphabet.modulate(torch.from_numpy(bits), torch.complex128)
+
+
+def random_symbols(alphabet: Constellation, users: int, length: int, seed: int) -> Tensor:
+    """The paper's start for X, ``(K, T)``: drawn on the CPU in double precision, so that devices agree."""
+    return draw_symbols(alphabet, users, length, np.random.default_rng(seed))

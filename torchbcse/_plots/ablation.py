@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchbcse._estimators.schedules import Schedule
+from torchbcse._aemmp.schedules import Schedule
 from torchbcse._experiments.tables import Row, grouped
 from torchbcse._plots.experiments import MEASURE_LABELS, draw_curves
 from torchbcse._plots.style import Looks, looks

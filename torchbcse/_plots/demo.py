@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchbcse._estimators.estimate import Estimate
+from torchbcse._core.estimate import Estimate
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._plots.panels import angular_spectra, draw_symbols, label_spectrum, separated
 

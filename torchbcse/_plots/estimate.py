@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchbcse._estimators.estimate import Estimate
+from torchbcse._core.estimate import Estimate
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._plots.panels import angular_spectra, draw_symbols, label_spectrum, separated
 
@@ -23,7 +23,9 @@ def draw_estimate(array: AntennaArray, y: Tensor, estimate: Estimate, title: str
     columns = 1 if len(users) <= _MOST_ROWS else 2
     rows = math.ceil(len(users) / columns)
     figure = Figure(figsize=(8 * columns, 0.4 + 2.4 * rows), layout="constrained")
-    figure.suptitle(title + f" ({len(users)} of {len(present)} users)" * (users != present), parse_math=False)
+    if users != present:
+        title += f" ({len(users)} of {len(present)} users)"
+    figure.suptitle(title, parse_math=False)
     cells = figure.add_gridspec(rows, 2 * columns, width_ratios=[2.5, 1] * columns)
     for place, user in enumerate(users):
         axes, colour = figure.add_subplot(cells[2 * place]), f"C{place}"

@@ -6,9 +6,9 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torchbcse._estimators.estimate import Estimate
+from torchbcse._core.algebra import power
+from torchbcse._core.estimate import Estimate
 from torchbcse._model.arrays import AntennaArray
-from torchbcse._updates.algebra import power
 from torchbcse.metrics import known_channel_estimate
 
 _FLOOR_DB = -40

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchbcse._files.atomic import atomic_write, check_output
+from torchbcse._core.atomic import atomic_write, check_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,6 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 from torchbcse._experiments.tables import Row, axes_of
+from torchbcse._report import counted
 
 _NAMES = {
     "torchbcse.LensArray": "Lens array",
@@ -35,8 +36,8 @@ def default_title(settings: Mapping[str, Any] | None, summary: Sequence[Row], is
         fixed[axis] = None if others else first
     values = [form.format(fixed[key]) for key, form in _VALUES.items() if fixed.get(key) is not None]
     trials = summary[0]["trials"]
-    count = f"{trials} block{'s' * (trials > 1)} a {'cell' if is_map else 'point'}"
-    bands = ", 95 % bands" * (trials > 1 and not is_map)
+    count = f"{counted(trials, 'block')} a {'cell' if is_map else 'point'}"
+    bands = ", 95 % bands" if trials > 1 and not is_map else ""
     return "; ".join(filter(None, [", ".join(filter(None, [*names, *values])), count + bands]))
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbcse._updates.subspace import Subspace
+from torchbcse._core.subspace import Subspace
 
 _FALSE_ALARM = 1e-3
 _TRACY_WIDOM = 1.3  # the largest eigenvalue of noise passes this quantile that often

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import lmmse, power
 from torchbcse._model.frames import Frame
-from torchbcse._receiver.blocks import Scene
-from torchbcse._receiver.heads import identify
+from torchbcse._receiver.estimate import Doubt, Users, first_doubt
+from torchbcse._receiver.identification import identify
 from torchbcse._receiver.leakage import count_inseparable, predict_leakage
-from torchbcse._receiver.outcome import Doubt, Users, first_doubt
+from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.refinement import Refiner, follow_pilots, match_pilots, unrefined
-from torchbcse._updates.algebra import lmmse, power
-from torchbcse._updates.beam_prior import beam_cost
-from torchbcse._updates.pairs import search_pairs
-from torchbcse._updates.unmixing import Split
+from torchbcse._unmixing.beam_prior import beam_cost
+from torchbcse._unmixing.newton import Split
+from torchbcse._unmixing.pairs import search_pairs
 
 # A block fails at -15 dB. The noise is known far better than the leakage, so it needs less margin.
 _MOST_ERROR = 10 ** (-16.0 / 10)
@@ -25,31 +25,36 @@ _POWER_SIGMAS = 4.5
 
 
 def receive_gaussian(
-    y: Tensor, scene: Scene, start: Split, frame: Frame, refiner: Refiner, rank: Callable[[Tensor], Tensor]
+    y: Tensor,
+    projected: Projected,
+    start: Split,
+    frame: Frame,
+    refiner: Refiner,
+    azimuth_of: Callable[[Tensor], Tensor],
 ) -> Users:
-    """Estimate the users of ``y`` ``(B, N, T)``. ``rank`` gives their order from G, where heads do not."""
-    view, subspace = scene.view, scene.subspace
-    split, rivalry = search_pairs(view, start)
+    """Estimate the users of ``y`` ``(B, N, T)``. ``azimuth_of`` G orders them, where heads do not."""
+    beamspace, subspace = projected.beamspace, projected.subspace
+    split, rival_distance = search_pairs(beamspace, start)
     pilots, contradicted = None, torch.zeros_like(subspace.noise_var, dtype=torch.bool)
     if frame.overhead > 1:
-        blind, pilots = split, match_pilots(scene, split, frame)
-        split, rivalry = follow_pilots(scene, blind, pilots), torch.zeros_like(rivalry)
+        blind, pilots = split, match_pilots(projected, split, frame)
+        split, rival_distance = follow_pilots(projected, blind, pilots), torch.zeros_like(rival_distance)
         # Wrong pilots can be fitted too, but only by smearing the users over each other's beams.
-        mixed = count_inseparable(predict_leakage(scene, unrefined(scene, blind)))
-        price = beam_cost(view, split) - beam_cost(view, blind)
-        contradicted = price > _PRICE_PER_USER * rivalry.shape[-1] + _PRICE_PER_MIXED_PAIR * mixed
-    refined = refiner(scene, split, pilots)
+        mixed = count_inseparable(predict_leakage(projected, unrefined(projected, blind)))
+        price = beam_cost(beamspace, split) - beam_cost(beamspace, blind)
+        contradicted = price > _PRICE_PER_USER * rival_distance.shape[-1] + _PRICE_PER_MIXED_PAIR * mixed
+    refined = refiner(projected, split, pilots)
     # A dead antenna's entry of b was filled in, but its entry of H is what the antenna delivers.
-    h = y @ subspace.v.mH @ refined.mixer / view.length
+    h = y @ subspace.v.mH @ refined.mixer / beamspace.length
     x, errors = lmmse(y, h, subspace.noise_var)
-    noise, leakage = errors[..., 0], predict_leakage(scene, refined, pilots).sum(-1) + rivalry
+    noise, leakage = errors[..., 0], predict_leakage(projected, refined, pilots).sum(-1) + rival_distance
     error = (noise + leakage).clamp_max(1)
     doubt = first_doubt(
         (contradicted, Doubt.HEAD),
         (leakage.mean(-1) > _MOST_LEAKAGE + 0.7 * noise.mean(-1), Doubt.MIXED),
         (error.mean(-1) > _MOST_ERROR, Doubt.NOISY),
     )
-    slot, gain = identify(x, frame, rank(refined.mixer))
+    slot, gain = identify(x, frame, azimuth_of(refined.mixer))
     return Users(slot, x * gain, h / gain.mT, error, error.new_empty(*error.shape, 0), doubt)
 
 

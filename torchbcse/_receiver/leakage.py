@@ -6,12 +6,12 @@ The covariances are fitted to the very channels that they judge, so the raw curv
 import torch
 from torch import Tensor
 
-from torchbcse._receiver.blocks import Scene
+from torchbcse._core.algebra import power
+from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.refinement import Refined
-from torchbcse._updates.algebra import power
-from torchbcse._updates.beam_prior import FINAL_FLOOR, beam_variance
-from torchbcse._updates.pilot_prior import Pilots, leakage_with_pilots, pilot_stiffness
-from torchbcse._updates.unmixing import leakage_variance
+from torchbcse._unmixing.beam_prior import FINAL_FLOOR, beam_variance
+from torchbcse._unmixing.newton import leakage_variance
+from torchbcse._unmixing.pilot_prior import Pilots, leakage_with_pilots, pilot_stiffness
 
 _OVERFIT = 3.0  # the curvature that the fit claims, over what the errors on simulated channels bear out
 _WIDE_PASSES = 8
@@ -25,24 +25,26 @@ def count_inseparable(leakage: Tensor) -> Tensor:
     return (leakage / _INSEPARABLE).clamp_max(1).sum((-2, -1))
 
 
-def predict_leakage(scene: Scene, refined: Refined, pilots: Pilots | None = None) -> Tensor:
+def predict_leakage(projected: Projected, refined: Refined, pilots: Pilots | None = None) -> Tensor:
     """The share ``(B, K, K)`` of user j's estimate that is user k's symbols."""
-    view = scene.view
-    coupling = view.antennas + view.length
-    curvature = refined.curvature / _OVERFIT + view.length
+    beamspace = projected.beamspace
+    coupling = beamspace.antennas + beamspace.length
+    curvature = refined.curvature / _OVERFIT + beamspace.length
     # The fit takes chance fades for empty beams, and so finds structure even in an i.i.d. channel. A pair
     # that only such fades tell apart is not separated.
-    z_power = power(view.basis @ refined.mixer)
-    variance = beam_variance(view, z_power, FINAL_FLOOR)
+    z_power = power(beamspace.basis @ refined.mixer)
+    variance = beam_variance(beamspace, z_power, FINAL_FLOOR)
     surroundings = variance.log()
     for _ in range(_WIDE_PASSES):
-        surroundings = view.smoother @ surroundings
-    sober = z_power.mT @ (view.share / variance.maximum(_FADE_FILL * surroundings.exp())) + view.length
-    inseparable = leakage_variance(sober, coupling) > _INSEPARABLE
-    curvature = torch.where(inseparable | inseparable.mT, curvature.minimum(sober), curvature)
+        surroundings = beamspace.smoother @ surroundings
+    without_fades = (
+        z_power.mT @ (beamspace.share / variance.maximum(_FADE_FILL * surroundings.exp())) + beamspace.length
+    )
+    inseparable = leakage_variance(without_fades, coupling) > _INSEPARABLE
+    curvature = torch.where(inseparable | inseparable.mT, curvature.minimum(without_fades), curvature)
     if pilots is None:
         leakage = leakage_variance(curvature, coupling)
     else:
-        stiffness = pilot_stiffness(pilots, refined.unmixer, scene.row_noise(refined.unmixer))
+        stiffness = pilot_stiffness(pilots, refined.unmixer, projected.row_noise(refined.unmixer))
         leakage = leakage_with_pilots(curvature, coupling, stiffness)
     return leakage.clamp(0, _FULLY_MIXED)

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchbcse._core.algebra import power
+from torchbcse._detection.feedback import feed_back
+from torchbcse._detection.shortlist import Shortlist
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
-from torchbcse._receiver.blocks import Scene
-from torchbcse._receiver.heads import head_on_lattice, head_risk, identify, quarter_turned
-from torchbcse._receiver.outcome import Doubt, Users, first_doubt
-from torchbcse._receiver.search import search_lattice
-from torchbcse._updates.algebra import power
-from torchbcse._updates.detection import feed_back
-from torchbcse._updates.shortlist import Shortlist
-from torchbcse._updates.unmixing import Split
+from torchbcse._receiver.estimate import Doubt, Users, first_doubt
+from torchbcse._receiver.identification import head_on_lattice, head_risk, identify, quarter_turned
+from torchbcse._receiver.lattice_search import search_lattice
+from torchbcse._receiver.projected import Projected
+from torchbcse._unmixing.newton import Split
 
 _FEEDBACK_ROUNDS = 8
 _MOST_SYMBOL_ERRORS = 0.004  # predicted share in a block that is ok
@@ -25,23 +25,23 @@ _MOST_HEAD_MISS = 20.0  # in noise variances
 
 
 def receive_qam(
-    y: Tensor, scene: Scene, start: Split, frame: Frame, rank: Callable[[Tensor], Tensor]
+    y: Tensor, projected: Projected, start: Split, frame: Frame, azimuth_of: Callable[[Tensor], Tensor]
 ) -> Users:
-    """Detect the users of ``y`` ``(B, N, T)``. ``rank`` gives their order from G, where heads do not."""
-    alphabet, subspace = frame.constellation, scene.subspace
+    """Detect the users of ``y`` ``(B, N, T)``. ``azimuth_of`` G orders them, where heads do not."""
+    alphabet, subspace = frame.constellation, projected.subspace
     per_symbol = alphabet.bits_per_symbol
-    fit = search_lattice(scene, start, frame)
+    fit = search_lattice(projected, start, frame)
     x = fit.unmixer @ subspace.v
-    order = rank(torch.linalg.inv_ex(fit.unmixer).inverse)
+    azimuth = azimuth_of(torch.linalg.inv_ex(fit.unmixer).inverse)
     head = x[..., :0]
     if not head_on_lattice(frame):
         # Such a head cannot be decided like data, so the users must be named before the feedback.
-        identity = quarter_turned(identify(x, frame, order))
+        identity = quarter_turned(identify(x, frame, azimuth))
         x, head = x * identity.gain, identity.head(frame)
-    error = fit.scatter.maximum(scene.row_noise(fit.unmixer)).unsqueeze(-1)
+    error = fit.scatter.maximum(projected.row_noise(fit.unmixer)).unsqueeze(-1)
     found = feed_back(y, x, error, subspace.noise_var, alphabet._levels(x), head, _FEEDBACK_ROUNDS)
 
-    identity = quarter_turned(identify(found.view, frame, order))
+    identity = quarter_turned(identify(found.view, frame, azimuth))
     view = found.view * identity.gain
     candidates = found.shortlist._replace(symbols=found.shortlist.symbols * identity.gain.unsqueeze(1))
     llr = _with_shortlist(alphabet.llr(view, found.view_variance), candidates, alphabet)

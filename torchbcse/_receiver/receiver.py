@@ -1,7 +1,7 @@
 """BlindReceiver: count the users, start from their angles, and hand over to the stage for their symbols."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,21 +9,22 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchbcse._checks import MAX_USERS, check_count
-from torchbcse._estimators.base import Estimator
-from torchbcse._estimators.start import SpectralStart
+from torchbcse._core.ambiguity import strongest_azimuth
+from torchbcse._core.estimator import Estimator
+from torchbcse._core.host import on_host
+from torchbcse._core.subspace import Subspace, signal_subspace
 from torchbcse._model.arrays import AntennaArray, PlaneWaveArray
-from torchbcse._model.beams import on_host
 from torchbcse._model.frames import Frame, Reference
-from torchbcse._receiver.blocks import Scene, marked, put_blocks, take_blocks
 from torchbcse._receiver.counting import count_signals, narrowed
-from torchbcse._receiver.dead import deaf_antennas, fill_gaps, silent_antennas
+from torchbcse._receiver.dead_antennas import deaf_antennas, fill_gaps, silent_antennas
+from torchbcse._receiver.estimate import Doubt, ReceiverEstimate, Users, first_doubt
 from torchbcse._receiver.gaussian import doubt_merged_users, receive_gaussian
-from torchbcse._receiver.outcome import Doubt, ReceiverEstimate, Users, first_doubt
+from torchbcse._receiver.projected import Projected, marked
 from torchbcse._receiver.qam import receive_qam
 from torchbcse._receiver.refinement import Refiner
-from torchbcse._updates.algebra import power
-from torchbcse._updates.subspace import Subspace, signal_subspace
-from torchbcse._updates.unmixing import Split, with_unit_power
+from torchbcse._tensors import put_blocks, take_blocks
+from torchbcse._unmixing.newton import Split, with_unit_power
+from torchbcse._unmixing.start import SpectralStart
 
 _DEFAULT_MAX_USERS = 16
 _HARMLESS_SURPLUS = 0.01  # an uncounted signal's power, over that of the weakest counted direction
@@ -80,9 +81,9 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         self._start = SpectralStart(array)
 
     @torch.no_grad()
-    def forward(self, y: Tensor) -> ReceiverEstimate:
+    def forward(self, y: Tensor, *, progress: bool = False) -> ReceiverEstimate:
         """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own."""
-        return super().forward(y)
+        return super().forward(y, progress=progress)
 
     def extra_repr(self) -> str:
         text = super().extra_repr()
@@ -93,9 +94,9 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         return Refiner(self.array, self._start.beams)
 
     @cached_property
-    def _azimuths(self) -> np.ndarray:
+    def _beam_angles(self) -> np.ndarray:
         with on_host():
-            return self.array.default_grid().reshape(-1, self.array.num_angles)[:, 0].numpy()
+            return self.array.default_grid().numpy()
 
     def _check_length(self, length: int) -> None:
         if not self.counts_users:
@@ -110,7 +111,7 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         detection = y.shape[-1] * self.max_users**2 if self.frame.constellation.bits_per_symbol else 0
         return (2 * y.shape[-2] * y.shape[-1] + 4 * detection) * y.element_size()
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> ReceiverEstimate:
+    def _estimate(self, y: Tensor) -> ReceiverEstimate:
         blocks, antennas, length = y.shape
         most = min(self.max_users, length - 1)
         subspace = signal_subspace(y, most)
@@ -121,10 +122,10 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
 
         per_symbol = self.frame.constellation.bits_per_symbol
         x, h = y.new_zeros(blocks, self.max_users, length), y.new_zeros(blocks, self.max_users, antennas)
-        llr = scale.new_zeros(blocks, self.max_users, length * per_symbol)
-        error = scale.new_ones(blocks, self.max_users)
+        llr = y.real.new_zeros(blocks, self.max_users, length * per_symbol)
+        error = y.real.new_ones(blocks, self.max_users)
         active = torch.zeros_like(error, dtype=torch.bool)
-        noise_var, doubt = torch.ones_like(scale), torch.full_like(count, Doubt.TOO_FEW)
+        noise_var, doubt = torch.ones_like(subspace.noise_var), torch.full_like(count, Doubt.TOO_FEW)
         for users in range(1 if self.counts_users else most, most + 1):
             index = marked(count == users)
             if not len(index):
@@ -137,45 +138,46 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
             noise_var[index], doubt[index] = part.noise_var, found.doubt
 
         doubt = _with_miscounts(doubt, subspace.spectrum, signals, count, has_lattice=per_symbol > 0)
-        ok = doubt == Doubt.NONE
-        bits = (llr > 0).to(torch.uint8)
         return ReceiverEstimate(
-            x,
-            h.mT,
-            noise_var,
-            ok,
-            active,
-            10 * error.log10(),
-            doubt,
-            *((bits, llr) if per_symbol else (None, None)),
+            x=x,
+            h=h.mT,
+            noise_var=noise_var,
+            ok=doubt == Doubt.NONE,
+            active=active,
+            predicted_nmse=10 * error.log10(),
+            doubt=doubt,
+            bits=(llr > 0).to(torch.uint8) if per_symbol else None,
+            llr=llr if per_symbol else None,
         )
 
     def _receive(self, y: Tensor, subspace: Subspace, silent: Tensor) -> Users:
         """Separate blocks that all have the same number of users."""
-        scene, start = self._started(subspace, silent)
-        azimuths = torch.from_numpy(self._azimuths).to(subspace.noise_var)
+        projected, start = self._started(subspace, silent)
+        angles = torch.from_numpy(self._beam_angles).to(subspace.noise_var)
 
-        def rank(mixer: Tensor) -> Tensor:
-            return azimuths[power(scene.view.basis @ mixer).argmax(-2)]
+        def azimuth_of(mixer: Tensor) -> Tensor:
+            return strongest_azimuth(self.array, angles, projected.beamspace.basis @ mixer)
 
         if self.frame.constellation.bits_per_symbol:
-            return receive_qam(y, scene, start, self.frame, rank)
-        found = receive_gaussian(y, scene, start, self.frame, self._refiner, rank)
+            return receive_qam(y, projected, start, self.frame, azimuth_of)
+        found = receive_gaussian(y, projected, start, self.frame, self._refiner, azimuth_of)
         return doubt_merged_users(found, self.frame) if self.counts_users else found
 
-    def _started(self, subspace: Subspace, silent: Tensor) -> tuple[Scene, Split]:
+    def _started(self, subspace: Subspace, silent: Tensor) -> tuple[Projected, Split]:
         """The blocks with their dead antennas filled in, and a first split."""
-        scene = Scene(subspace, self._start.view(subspace))
-        filled = _Filled(subspace.b, scene.view.basis, self._start(subspace))
+        projected = Projected(subspace, self._start.beamspace(subspace))
+        filled = _Filled(subspace.b, projected.beamspace.basis, self._start(subspace))
         # A lens port with no signal is normal: it looks away from all users.
         dead = silent | deaf_antennas(subspace) if isinstance(self.array, PlaneWaveArray) else silent
         index = marked(dead.any(-1))
         if len(index):
             beams = torch.from_numpy(self._start.beams.weights).to(subspace.b)
-            part = fill_gaps(scene.of_blocks(index), with_unit_power(filled.mixer[index]), dead[index], beams)
+            part = fill_gaps(
+                projected.of_blocks(index), with_unit_power(filled.mixer[index]), dead[index], beams
+            )
             filled = put_blocks(filled, index, _Filled(*part))
-        scene = Scene(subspace._replace(b=filled.b), scene.view._replace(basis=filled.basis))
-        return scene, with_unit_power(filled.mixer)
+        projected = Projected(subspace._replace(b=filled.b), projected.beamspace._replace(basis=filled.basis))
+        return projected, with_unit_power(filled.mixer)
 
 
 def _with_miscounts(

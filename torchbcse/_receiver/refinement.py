@@ -5,17 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import power, to_real_basis
+from torchbcse._core.assignment import best_assignment
 from torchbcse._model.arrays import AntennaArray
-from torchbcse._model.assignment import best_assignment
-from torchbcse._model.beams import Beams, design_beams
 from torchbcse._model.frames import Frame
-from torchbcse._receiver.atoms import Atoms, design_atoms, fold
-from torchbcse._receiver.blocks import Scene, join_blocks, take_blocks
-from torchbcse._updates.algebra import power
-from torchbcse._updates.beam_prior import FINAL_FLOOR, beam_channels
-from torchbcse._updates.pilot_prior import Pilots, pilot_misfit, pilot_stiffness, step_with_pilots
-from torchbcse._updates.sparse_prior import DenseGrid, Spectra, relearn, sparse_terms, whiten
-from torchbcse._updates.unmixing import (
+from torchbcse._receiver.projected import Projected
+from torchbcse._tensors import join_blocks, take_blocks
+from torchbcse._unmixing.atoms import Atoms, design_atoms
+from torchbcse._unmixing.beam_prior import FINAL_FLOOR, beam_channels
+from torchbcse._unmixing.beams import Beams, design_beams
+from torchbcse._unmixing.newton import (
     Quadratic,
     Split,
     gaussian_symbol_terms,
@@ -23,6 +22,8 @@ from torchbcse._updates.unmixing import (
     newton_step,
     with_unit_power,
 )
+from torchbcse._unmixing.pilot_prior import Pilots, pilot_misfit, pilot_stiffness, step_with_pilots
+from torchbcse._unmixing.sparse_prior import DenseGrid, Spectra, relearn, sparse_terms, whiten
 
 _MATCHING_FLOOR = 1e-2
 _PILOT_STEPS = 30
@@ -41,32 +42,34 @@ class Refined(NamedTuple):
     curvature: Tensor  # (B, K, K), of the channels' part of the cost
 
 
-def match_pilots(scene: Scene, split: Split, frame: Frame) -> Pilots:
+def match_pilots(projected: Projected, split: Split, frame: Frame) -> Pilots:
     """Give each row of the split the pilots that its noise and its likely leakage explain best.
 
     Well separated users thus claim their own pilots, and mixed ones share what is left.
     """
-    view = scene.view
-    curvature = beam_channels(view, split.mixer, _MATCHING_FLOOR).curvature / 2 + view.length
-    leakage = leakage_variance(curvature, view.antennas + view.length).clamp_max(1)
-    opening = scene.subspace.v[..., : frame.overhead].to(torch.complex128)
+    beamspace = projected.beamspace
+    curvature = beam_channels(beamspace, split.mixer, _MATCHING_FLOOR).curvature / 2 + beamspace.length
+    leakage = leakage_variance(curvature, beamspace.antennas + beamspace.length).clamp_max(1)
+    opening = projected.subspace.v[..., : frame.overhead].to(torch.complex128)
     head = frame.head.to(opening)
-    misfit = pilot_misfit(split.unmixer.to(opening) @ opening, head, leakage, scene.row_noise(split.unmixer))
+    misfit = pilot_misfit(
+        split.unmixer.to(opening) @ opening, head, leakage, projected.row_noise(split.unmixer)
+    )
     # The logarithm keeps one row whose leakage was underrated from displacing many others.
     return Pilots(opening, head[best_assignment(-misfit.log1p())])
 
 
-def follow_pilots(scene: Scene, split: Split, pilots: Pilots) -> Split:
+def follow_pilots(projected: Projected, split: Split, pilots: Pilots) -> Split:
     """Turn ``split`` until its rows open with their pilots, as far as noise and the beams allow."""
     for step in range(_PILOT_STEPS):
-        channels = beam_channels(scene.view, split.mixer, FINAL_FLOOR ** (step / _PILOT_STEPS))
-        split = _step(scene, split, channels, pilots)
+        channels = beam_channels(projected.beamspace, split.mixer, FINAL_FLOOR ** (step / _PILOT_STEPS))
+        split = _step(projected, split, channels, pilots)
     return split
 
 
-def unrefined(scene: Scene, split: Split) -> Refined:
+def unrefined(projected: Projected, split: Split) -> Refined:
     """``split`` as it is, with the curvature that the beams give it."""
-    return Refined(*split, beam_channels(scene.view, split.mixer, FINAL_FLOOR).curvature)
+    return Refined(*split, beam_channels(projected.beamspace, split.mixer, FINAL_FLOOR).curvature)
 
 
 class Refiner:
@@ -79,58 +82,58 @@ class Refiner:
             else design_beams(array, _DEEP_SIDELOBES)
         )
 
-    def __call__(self, scene: Scene, split: Split, pilots: Pilots | None) -> Refined:
+    def __call__(self, projected: Projected, split: Split, pilots: Pilots | None) -> Refined:
         if isinstance(self._tables, Atoms):
-            return _refine_exactly(scene, split, self._tables, pilots)
-        b = scene.subspace.b
-        view = scene.view._replace(basis=torch.from_numpy(self._tables.weights).to(b) @ b)
-        scene = scene._replace(view=view)
+            return _refine_exactly(projected, split, self._tables, pilots)
+        b = projected.subspace.b
+        beamspace = projected.beamspace._replace(basis=torch.from_numpy(self._tables.weights).to(b) @ b)
+        projected = projected._replace(beamspace=beamspace)
         for _ in range(_DEEP_STEPS):
-            split = _step(scene, split, beam_channels(view, split.mixer, FINAL_FLOOR), pilots)
-        return unrefined(scene, split)
+            split = _step(projected, split, beam_channels(beamspace, split.mixer, FINAL_FLOOR), pilots)
+        return unrefined(projected, split)
 
 
-def _refine_exactly(scene: Scene, split: Split, atoms: Atoms, pilots: Pilots | None) -> Refined:
+def _refine_exactly(projected: Projected, split: Split, atoms: Atoms, pilots: Pilots | None) -> Refined:
     """Alternate steps on ``split`` with updates of each user's covariance, a few blocks at a time."""
     blocks, users = split.mixer.shape[:2]
     device = split.mixer.device
     size = max(1, (_CPU_BYTES if device.type == "cpu" else _GPU_BYTES) // (users * atoms.vectors.nbytes))
     return join_blocks(
         [
-            _refine_few(scene.of_blocks(i), take_blocks(split, i), atoms, pilots and take_blocks(pilots, i))
+            _refine_few(projected.of_blocks(i), take_blocks(split, i), atoms, take_blocks(pilots, i))
             for i in torch.arange(blocks, device=device).split(size)
         ]
     )
 
 
-def _refine_few(scene: Scene, split: Split, atoms: Atoms, pilots: Pilots | None) -> Refined:
-    b = scene.subspace.b
+def _refine_few(projected: Projected, split: Split, atoms: Atoms, pilots: Pilots | None) -> Refined:
+    b = projected.subspace.b
     tables = DenseGrid(*(torch.from_numpy(t).to(b.device) for t in (atoms.vectors, atoms.near, atoms.wide)))
     from_beams = torch.from_numpy(atoms.from_beams).to(b.device)
-    antennas, length = scene.view.antennas, scene.view.length
-    basis = fold(b.to(torch.complex128)) if atoms.folded else b.to(torch.complex128)
-    gamma = power(scene.view.basis @ split.mixer).mT.double() @ from_beams.mT
+    antennas, length = projected.beamspace.antennas, projected.beamspace.length
+    basis = to_real_basis(b.to(torch.complex128)) if atoms.in_real_basis else b.to(torch.complex128)
+    gamma = power(projected.beamspace.basis @ split.mixer).mT.double() @ from_beams.mT
     split = Split(*(matrix.to(torch.complex128) for matrix in split))
 
     def noise() -> Tensor:
-        return scene.view.noise * power(split.mixer).sum(-2).unsqueeze(-1)
+        return projected.beamspace.noise * power(split.mixer).sum(-2).unsqueeze(-1)
 
     spectra = Spectra(gamma + _LEAST_GAMMA * noise(), noise())
     for _ in range(_FACTORISATIONS):
         whitened = whiten(spectra, tables.atoms, basis)
         channels = sparse_terms(whitened, split.mixer)
-        split = _step(scene, split, channels, pilots, _OVERSHOOT)
+        split = _step(projected, split, channels, pilots, _OVERSHOOT)
         leakage = leakage_variance(channels.curvature + length, antennas + length)
         spectra = relearn(spectra, whitened, split.mixer, leakage, tables, noise())
     return Refined(split.mixer.to(b), split.unmixer.to(b), channels.curvature.to(b.real))
 
 
 def _step(
-    scene: Scene, split: Split, channels: Quadratic, pilots: Pilots | None, stride: float = 1.0
+    projected: Projected, split: Split, channels: Quadratic, pilots: Pilots | None, stride: float = 1.0
 ) -> Split:
-    coupling = scene.view.antennas + scene.view.length
-    cost = channels.plus(gaussian_symbol_terms(split.unmixer, scene.view.length))
+    coupling = projected.beamspace.antennas + projected.beamspace.length
+    cost = channels.plus(gaussian_symbol_terms(split.unmixer, projected.beamspace.length))
     if pilots is None:
         return with_unit_power(split.mixer + stride * split.mixer @ newton_step(cost, coupling))
-    stiffness = pilot_stiffness(pilots, split.unmixer, scene.row_noise(split.unmixer))
+    stiffness = pilot_stiffness(pilots, split.unmixer, projected.row_noise(split.unmixer))
     return step_with_pilots(split, cost, coupling, stiffness)

@@ -2,12 +2,12 @@
 
 from torchbcse.baselines._bigamp import BiGAMP, ProBiGAMP
 from torchbcse.baselines._l3norm import L3Norm
+from torchbcse.baselines._pilot_ls import PilotLS
 from torchbcse.baselines._pilots import orthogonal_pilots
 from torchbcse.baselines._references import KnownChannel, StartOnly
 from torchbcse.baselines._sbl import OffGridSBL
 from torchbcse.baselines._semiblind import SemiBlind
 from torchbcse.baselines._subcs import SubCS
-from torchbcse.baselines._trained import PilotLS
 
 __all__ = [
     "BiGAMP",

@@ -1,4 +1,4 @@
-"""The DFT basis of eq. (DFTeq), in which the blind baselines take a channel to be sparse."""
+"""The DFT basis of eq. (12), in which the blind baselines take a channel to be sparse."""
 
 import torch
 from torch import Tensor

@@ -1,23 +1,23 @@
 """EM-BiG-AMP on the DFT basis, with and without the projection. The layer is AEM-MP's own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbcse._amp.estep import EStep
+from torchbcse._amp.layer import start_messages
+from torchbcse._amp.messages import Problem
+from torchbcse._amp.mstep import start_prior, update_noise, update_prior
+from torchbcse._amp.planes import Planes
 from torchbcse._checks import check_count, check_flag
-from torchbcse._estimators.estep import EStep
-from torchbcse._estimators.estimate import Estimate
-from torchbcse._estimators.inputs import random_symbols
+from torchbcse._core.algebra import power
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.subspace import signal_subspace
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Reference
-from torchbcse._updates.algebra import power
-from torchbcse._updates.layer import start_messages
-from torchbcse._updates.messages import Damping, Problem
-from torchbcse._updates.mstep import start_prior, update_noise, update_prior
-from torchbcse._updates.planes import Planes
-from torchbcse._updates.subspace import signal_subspace
+from torchbcse._model.simulation import random_symbols
 from torchbcse.baselines._beamspace import to_beams
 from torchbcse.baselines._blind import BlindBaseline, fit_channel
 
@@ -71,7 +71,7 @@ class BiGAMP(BlindBaseline):
         )
         self.seed = check_count("seed", seed, least=0)
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         start = random_symbols(Constellation(), self.num_users, y.shape[-1], self.seed)
         x = _factorise(to_beams(self.array, y), start.to(y).expand(len(y), -1, -1), _UNPROJECTED)
         return self._resolved(y, x, fit_channel(y, x), signal_subspace(y, self.num_users).noise_var)
@@ -109,7 +109,7 @@ class ProBiGAMP(BlindBaseline):
         )
         self.taper, self.seed = check_flag("taper", taper), check_count("seed", seed, least=0)
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         users = self.num_users
         subspace = signal_subspace(y, users)
         beams = to_beams(self.array, subspace.b, taper=self.taper)
@@ -131,17 +131,17 @@ def _factorise(beams: Tensor, start: Tensor, plan: _Plan) -> Tensor:
     prior = start_prior(beams.real, users, beams.shape[-2])
     explained = users * prior.sparsity  # the power that the starting priors expect
     y = Planes.of(beams.mT)
-    y = y * (explained / y.power().mean((-2, -1), keepdim=True)).sqrt()
+    y = y.times((explained / y.power().mean((-2, -1), keepdim=True)).sqrt())
     noise_var = plan.start_noise * explained
-    step, wide = torch.full_like(noise_var, plan.damping), torch.full_like(noise_var, _START_VARIANCE)
-    damping = [Damping(step, step, step, step)] * plan.layers
+    wide = torch.full_like(noise_var, _START_VARIANCE)
+    damping = noise_var.new_full((len(beams), plan.layers, 4), plan.damping)
     x, v_x = Planes.of(start.mT), wide
     for index in range(plan.cold_rounds + plan.warm_rounds):
         problem = Problem(y, None, noise_var, prior.phi, prior.logit_in)
         cold = index < plan.cold_rounds
         if cold:
             messages = start_messages(x, v_x, wide, problem)
-        messages = EStep().scheduled(messages, problem, damping, fresh=cold)
+        messages, _ = EStep().run(messages, problem, damping, plan.layers, fresh=cold)
         x, v_x = messages.x, messages.v_x.mean((-2, -1), keepdim=True)
         noise_var = torch.maximum(update_noise(messages, problem), plan.cooling * noise_var)
         q_power = messages.q.power()

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchbcse._estimators.ambiguity import resolve, soft_decisions
-from torchbcse._estimators.base import DIVERGED, Estimator
-from torchbcse._estimators.estimate import Estimate
+from torchbcse._core.algebra import lmmse, power
+from torchbcse._core.ambiguity import resolve, strongest_azimuth
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.estimator import DIVERGED, Estimator
+from torchbcse._detection.symbols import soft_decisions
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.frames import Frame, Reference
-from torchbcse._updates.algebra import lmmse, power
 
 
 class BlindBaseline(Estimator[Estimate]):
@@ -32,9 +33,8 @@ class BlindBaseline(Estimator[Estimate]):
         """The estimate for ``x`` ``(B, K, T)`` and ``h`` ``(B, N, K)``, with users ordered as by AEMMP."""
         ok = power(y - h @ x).mean((-2, -1)) - noise_var < DIVERGED * (1 - noise_var)
         angles = self._angles.to(noise_var)
-        azimuth = angles if self.array.num_angles == 1 else angles[:, 0]
-        strongest = power(self.array.steering(angles).to(h).mH @ h).argmax(-2)
-        users = resolve(x, self.frame, rank=azimuth[strongest])
+        in_beams = self.array.steering(angles).to(h).mH @ h
+        users = resolve(x, self.frame, strongest_azimuth(self.array, angles, in_beams))
         x = users.symbols(x)
         if self.frame.constellation.bits_per_symbol:
             x = soft_decisions(x, self.frame.constellation)

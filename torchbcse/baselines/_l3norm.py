@@ -1,16 +1,14 @@
 """Blind detection by l3-norm maximisation over unitary matrices."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchbcse._estimators.ambiguity import lattice_gain
-from torchbcse._estimators.estimate import Estimate
+from torchbcse._core.algebra import power
+from torchbcse._core.ambiguity import lattice_gain
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._detection.feedback import feed_back
 from torchbcse._model.constellations import Constellation
-from torchbcse._updates.algebra import power
-from torchbcse._updates.detection import feed_back
-from torchbcse._updates.subspace import signal_subspace
 from torchbcse.baselines._beamspace import from_beams, to_beams
 from torchbcse.baselines._blind import BlindBaseline, fit_channel
 
@@ -26,7 +24,7 @@ class L3Norm(BlindBaseline):
     their overlap. Shared arguments are as in ``AEMMP``.
     """
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         subspace = signal_subspace(y, self.num_users)
         with torch.no_grad():
             white = torch.linalg.qr(to_beams(self.array, subspace.b)).Q

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchbcse._checks import check_choice
-from torchbcse._estimators.estimate import Estimate
-from torchbcse._estimators.start import COMPUTED_STARTS, SpectralStart
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.subspace import signal_subspace
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.frames import Frame
-from torchbcse._updates.subspace import signal_subspace
+from torchbcse._unmixing.start import COMPUTED_STARTS, SpectralStart
 from torchbcse.baselines._blind import BlindBaseline
 from torchbcse.metrics import known_channel_estimate
 
@@ -38,7 +38,7 @@ class StartOnly(BlindBaseline):
         self.start = check_choice("start", start, COMPUTED_STARTS)
         self._start = SpectralStart(array, COMPUTED_STARTS[start])
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         subspace = signal_subspace(y, self.num_users)
         mixer = self._start(subspace)
         x = torch.linalg.inv_ex(mixer).inverse @ subspace.v

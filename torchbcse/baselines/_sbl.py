@@ -1,22 +1,21 @@
 """Off-grid sparse Bayesian learning of H from pilots, for any array."""
 
 import math
-from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchbcse._amp.basis import Basis
 from torchbcse._checks import MAX_USERS, check_count
-from torchbcse._estimators.basis import Basis
-from torchbcse._estimators.estimate import Estimate
-from torchbcse._estimators.inputs import random_symbols
+from torchbcse._core.algebra import power
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.subspace import signal_subspace
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
-from torchbcse._updates.algebra import power
-from torchbcse._updates.subspace import signal_subspace
-from torchbcse.baselines._trained import TrainedBaseline
+from torchbcse._model.simulation import random_symbols
+from torchbcse.baselines._pilot_ls import PilotBaseline
 
 _ROUNDS = 14
 _SOLVER_STEPS = 30  # per round
@@ -28,7 +27,7 @@ _MOST_MOVE = 0.2  # of a beam's width
 _OVERSHOOT = 2.0  # S has absorbed part of an angle's error, so a plain step falls short
 
 
-class OffGridSBL(TrainedBaseline):
+class OffGridSBL(PilotBaseline):
     """Learns a variance for each user at each angle, and the angles, from the pilots. Users send ``frame``.
 
     Args:
@@ -56,11 +55,11 @@ class OffGridSBL(TrainedBaseline):
         super().__init__(array, Frame(users, constellation, pilots=pilots), chunk_size)
         self._angles, self._basis = array.default_grid(grid_size), Basis(array)
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         received, pilots = y[..., : self.frame.overhead], self.frame.head.to(y)
         noise_var = signal_subspace(y, self.num_users).noise_var
         misfit = least_noise = noise_var.view(-1, 1, 1).clamp_min(_MIN_NOISE)
-        angles = self._angles.to(scale).unsqueeze(0)
+        angles = self._angles.to(noise_var).unsqueeze(0)
         steering = self._basis.steering(angles)
         share = y.shape[-2] / (self.num_users * power(steering).sum((-2, -1), keepdim=True))
         prior = share.expand(len(y), angles.shape[1], self.num_users)
@@ -78,7 +77,7 @@ class OffGridSBL(TrainedBaseline):
         h = steering @ s
         # With about K pilots, the error of H adds as much again as the noise.
         x = self._detect(y, h, 2 * misfit.flatten())
-        return Estimate(x, h, noise_var, torch.ones_like(scale, dtype=torch.bool))
+        return Estimate(x, h, noise_var, torch.ones_like(noise_var, dtype=torch.bool))
 
     @torch.no_grad()
     def _grid_step(

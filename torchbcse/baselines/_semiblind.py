@@ -1,17 +1,15 @@
 """The semi-blind receiver: K orthogonal pilots, subspace projection and decision feedback."""
 
-from typing import Any
-
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchbcse._estimators.base import Estimator
-from torchbcse._estimators.estimate import Estimate
+from torchbcse._core.algebra import lmmse, power
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.estimator import Estimator
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._detection.feedback import feed_back
 from torchbcse._model.arrays import AntennaArray
-from torchbcse._updates.algebra import lmmse, power
-from torchbcse._updates.detection import feed_back
-from torchbcse._updates.subspace import signal_subspace
 from torchbcse.baselines._pilots import full_rank_frame
 from torchbcse.metrics import FAILURE_DB
 
@@ -46,16 +44,16 @@ class SemiBlind(Estimator[Estimate]):
         self._pilot_inverse = torch.linalg.pinv(self.frame.head)
 
     @torch.no_grad()
-    def forward(self, y: Tensor) -> Estimate:
+    def forward(self, y: Tensor, *, progress: bool = False) -> Estimate:
         """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own."""
-        return super().forward(y)
+        return super().forward(y, progress=progress)
 
     def _bytes_per_block(self, y: Tensor) -> int:
         return (2 * y.shape[-2] + 4 * self.num_users**2) * y.shape[-1] * y.element_size()
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         subspace = signal_subspace(y, self.num_users)
-        noise_var = subspace.noise_var.clamp_min(100 * torch.finfo(scale.dtype).eps ** 2)
+        noise_var = subspace.noise_var.clamp_min(100 * torch.finfo(y.real.dtype).eps ** 2)
         pilot_inverse = self._pilot_inverse.to(y)
         h = subspace.b @ (subspace.v[..., : self.frame.overhead] @ pilot_inverse)
         # The pilots' noise is now in H, and reaches the data as more noise.

@@ -1,14 +1,12 @@
 """Sub-CS: the subspace estimate, with an l1 penalty on the channel's DFT beams."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchbcse._estimators.estimate import Estimate
-from torchbcse._updates.algebra import lmmse, power
-from torchbcse._updates.subspace import signal_subspace
-from torchbcse._updates.unmixing import (
+from torchbcse._core.algebra import lmmse, power
+from torchbcse._core.estimate import Estimate
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._unmixing.newton import (
     beam_terms,
     gaussian_symbol_terms,
     newton_step,
@@ -30,13 +28,13 @@ class SubCS(BlindBaseline):
     detected by LMMSE. Shared arguments are as in ``AEMMP``.
     """
 
-    def _estimate(self, y: Tensor, scale: Tensor, *per_block: Any) -> Estimate:
+    def _estimate(self, y: Tensor) -> Estimate:
         length = y.shape[-1]
         subspace = signal_subspace(y, self.num_users)
         in_beams = to_beams(self.array, subspace.b)
         s = in_beams @ _sparsest_mixer(in_beams, length)
         # Off the subspace, the penalty acts as a soft threshold on each beam.
-        size = s.abs().clamp_min(torch.finfo(scale.dtype).eps ** 2)
+        size = s.abs().clamp_min(torch.finfo(y.real.dtype).eps ** 2)
         threshold = _PENALTY * subspace.noise_var[:, None, None] / (length * size.mean(-2, keepdim=True))
         h = from_beams(self.array, s * (1 - threshold / size).clamp_min(0))
         x = lmmse(y, h, subspace.noise_var)[0]

@@ -1,0 +1,1 @@
+"""AEM-MP as a module: the loop over rounds, its schedules and its checkpoints."""

@@ -1,0 +1,297 @@
+"""AEM-MP (Liu, Yuan and Zhang, Algorithms 1 and 2) as a module."""
+
+import copy
+from dataclasses import replace
+from os import PathLike
+from typing import Any, NamedTuple
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from torchbcse._aemmp import checkpoints
+from torchbcse._aemmp.estimate import AEMMPEstimate, History
+from torchbcse._aemmp.inputs import checked_grid, per_block, start_grid
+from torchbcse._aemmp.projection import Projection
+from torchbcse._aemmp.reading import Reading
+from torchbcse._aemmp.rounds import Parameters, Rounds, Start
+from torchbcse._aemmp.schedules import Schedule, Steps, paper_steps, resolved_schedule
+from torchbcse._amp.adaptive import AdaptiveDamping
+from torchbcse._amp.basis import basis_for
+from torchbcse._amp.denoisers import total
+from torchbcse._amp.estep import EStep
+from torchbcse._amp.layer import LayerRules
+from torchbcse._amp.messages import Problem
+from torchbcse._amp.mstep import start_prior
+from torchbcse._amp.planes import Planes
+from torchbcse._checks import check_choice, check_count, check_flag, check_number
+from torchbcse._core.algebra import power, take_rows
+from torchbcse._core.ambiguity import lattice_gain, resolve, strongest_azimuth
+from torchbcse._core.estimator import DIVERGED, Chunk, Estimator
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._detection.symbols import soft_decisions
+from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.constellations import Constellation
+from torchbcse._model.frames import Frame, Reference
+from torchbcse._model.simulation import random_symbols
+from torchbcse._tensors import map_tensors
+from torchbcse._unmixing.start import COMPUTED_STARTS, SpectralStart
+
+_COMPILE_MODES = ("default", "reduce-overhead", "max-autotune", "max-autotune-no-cudagraphs")
+
+
+class _Given(NamedTuple):
+    """What a call may bring for each block."""
+
+    grid: Tensor | None
+    noise_var: Tensor | None
+    start: Tensor | None
+
+
+class AEMMP(Estimator[AEMMPEstimate]):
+    """Blind estimation of H and X by a fixed count of AMP and EM layers. The defaults are the paper's.
+
+    Args:
+        array: The receiving array.
+        num_users: K, less than the numbers of antennas and of symbols.
+        grid_size: L; by default 1.25 N on a linear array, or more on a sparse one.
+        grid: The start grid in radians, ``(L,)`` or ``(L, 2)``, in place of the array's default.
+        tune_angles: Whether EM moves the grid, eq. (39).
+        support: ``"markov"`` (17) or ``"iid"`` (16).
+        em_rounds: 15, unless a ``Schedule`` says otherwise.
+        amp_layers: Layers per round; 300, unless a ``Schedule`` says otherwise.
+        schedule: ``"paper"`` or an ``AdaptiveDamping``; a constant damping; or a ``Schedule``.
+        start: ``"random"`` as in the paper; ``"spectral"``, computed from Y; or ``"searched"``, which
+            then tries the two most alike pairs of users again.
+        constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
+        reference: Each user's first symbol, or None if it is not known.
+        labels: Whether ID labels follow it (see ``Frame``). Without them, users come by ascending angle.
+        project: Run the layers on the projection ``Y V1``; a QAM prior is then applied once, after the
+            back-projection. Otherwise they run on all of Y, with the QAM prior in every layer.
+        reading: A ``Reading``, ``"ours"`` or ``"printed"``.
+        layer_tolerance: The paper's delta1: a block's E-step stops when X changes by less.
+        round_tolerance: The paper's delta2, the same between rounds.
+        backprop_rounds: Record gradients for only this many last rounds.
+        compile: True, or a ``torch.compile`` mode, to fuse the layer. Each new shape compiles once.
+        chunk_size: Blocks that run together; by default sized to the device.
+        seed: Of the random start, which all blocks share.
+    """
+
+    def __init__(
+        self,
+        array: AntennaArray,
+        num_users: int,
+        *,
+        grid_size: int | None = None,
+        grid: ArrayLike | Tensor | None = None,
+        tune_angles: bool = True,
+        support: str = "markov",
+        em_rounds: int | None = None,
+        amp_layers: int | None = None,
+        schedule: str | float | AdaptiveDamping | Schedule = "paper",
+        start: str = "random",
+        constellation: str = "gaussian",
+        reference: Reference = "default",
+        labels: bool = False,
+        project: bool = True,
+        reading: str | Reading = "ours",
+        layer_tolerance: float | None = None,
+        round_tolerance: float | None = None,
+        backprop_rounds: int | None = None,
+        compile: bool | str = False,
+        chunk_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(
+            array, Frame(num_users, constellation, reference=reference, labels=labels), chunk_size
+        )
+        if not isinstance(reading, Reading):
+            reading = getattr(Reading, check_choice("reading", reading, ("ours", "printed")))()
+        assert isinstance(reading, Reading)
+        self.reading, self.reference, self.labels = reading, reference, bool(labels)
+        self.project, self.tune_angles = (
+            check_flag("project", project),
+            check_flag("tune_angles", tune_angles),
+        )
+        self.support = check_choice("support", support, ("markov", "iid"))
+        self.start = check_choice("start", start, ("random", *COMPUTED_STARTS))
+        self.seed = check_count("seed", seed, least=0)
+        self.layer_tolerance, self.round_tolerance = (
+            None if value is None else check_number(name, value, above=0)
+            for name, value in (("layer_tolerance", layer_tolerance), ("round_tolerance", round_tolerance))
+        )
+        self.backprop_rounds = (
+            None if backprop_rounds is None else check_count("backprop_rounds", backprop_rounds)
+        )
+        mode = "default" if compile is True else compile
+        self.compile_mode = check_choice("compile", mode, _COMPILE_MODES) if mode else None
+        self._static_shapes = self.compile_mode is not None
+        self.schedule, self.em_rounds, self.amp_layers = resolved_schedule(
+            schedule, em_rounds, amp_layers, reading.start_noise
+        )
+        self.grid = nn.Parameter(start_grid(array, grid, grid_size, reading.sine_grid), requires_grad=False)
+        # Paper damping backs off where the layers overshoot; a schedule cannot.
+        self._basis = basis_for(array, reading.centre_phase, lift_gains=isinstance(self.schedule, Schedule))
+        self._spectral_start = None if start == "random" else SpectralStart(array, COMPUTED_STARTS[start])
+
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        grid: Tensor | None = None,
+        noise_var: Tensor | float | None = None,
+        start: Tensor | None = None,
+        history: bool = False,
+        progress: bool = False,
+    ) -> AEMMPEstimate:
+        """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own.
+
+        A gradient in ``y`` treats its subspace as fixed. The keywords broadcast over the leading axes.
+
+        Args:
+            grid: Start grids ``(..., L[, 2])``, in place of the module's.
+            noise_var: Known noise variances ``(...)``. EM comes down to them and no further.
+            start: First guesses of X, ``(..., K, T)``.
+            history: Also return the state after each round.
+            progress: Show a bar on standard error.
+        """
+        y = self._checked(y)
+        real = y.dtype.to_real()
+        if grid is not None:
+            grid = checked_grid(grid, self.array)
+            grid = per_block("grid", grid, y, grid.shape[-self.array.num_angles :], real)
+        if noise_var is not None:
+            noise_var = per_block("noise_var", noise_var, y, (), real)
+            if noise_var.is_cpu and (noise_var < 0).any():
+                raise ValueError("noise_var must not be negative; it is a variance, not in dB")
+        if start is not None:
+            start = per_block("start", start, y, (self.num_users, y.shape[-1]), y.dtype)
+        return self._run(
+            y, _Given(grid, noise_var, start), lambda chunk: self._unrolled(chunk, history), progress
+        )
+
+    @staticmethod
+    def pretrained(
+        array: AntennaArray, num_users: int, *, name: str = checkpoints.DEFAULT_SCHEDULE, **settings: Any
+    ) -> "AEMMP":
+        """A model with a learned schedule that ships in the package; it suits any array and size.
+
+        ``name`` is the start that it was trained from: ``"searched"`` or ``"random"``. ``settings`` are
+        further arguments of ``AEMMP``.
+        """
+        return AEMMP.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
+
+    @staticmethod
+    def load(path: str | PathLike[str], **settings: Any) -> "AEMMP":
+        """Open a file from ``save`` or from training. It runs no pickled code.
+
+        ``settings`` replace stored arguments. ``array=`` also gives the model that array's default grid.
+        """
+        return AEMMP(**checkpoints.read_arguments(path, settings))
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the settings, the grid and the schedule, whole or not at all."""
+        checkpoints.write(checkpoints.describe(self), path, overwrite)
+
+    def flattened(self) -> "AEMMP":
+        """A copy in which each learned schedule stays at its mean over rounds and layers."""
+        flat = copy.deepcopy(self)
+        if isinstance(self.schedule, Schedule):
+            flat.schedule = self.schedule.flattened()
+        return flat
+
+    def _unrolled(self, chunk: Chunk[_Given], history: bool) -> AEMMPEstimate:
+        y, scale, (grid, known_noise, guess) = chunk.y, chunk.scale, chunk.given
+        subspace = signal_subspace(y, self.num_users)
+        share = self.num_users / y.shape[-1] if self.reading.normalize else 1.0
+        projection = Projection(subspace, share) if self.project else Projection(None)
+        noise_var = subspace.noise_var if known_noise is None else known_noise / scale / scale
+        steps = self._steps(noise_var)
+        angles = self.grid.to(scale).expand(len(y), *self.grid.shape) if grid is None else grid
+        if guess is None and self._spectral_start is not None:
+            guess = torch.linalg.inv_ex(self._spectral_start(subspace)).inverse @ subspace.v
+        start, gain = self._start(y, scale, projection, angles, guess, steps)
+        noise_unit = gain.square() * projection.share
+        if known_noise is not None:
+            start = start._replace(least_noise=noise_var.view(-1, 1, 1) * noise_unit)
+
+        past = []
+        for done, state in enumerate(self._rounds().run(start, steps), 1):
+            chunk.report(done / self.em_rounds)
+            if history:
+                values = (state.problem.noise_var / noise_unit, state.unexplained(), state.prior.sparsity)
+                symbols = projection.reverse(state.signal())
+                past.append(History(symbols, *(value.flatten() for value in (*values, state.damping))))
+
+        x, s = (
+            projection.reverse(state.signal()),
+            self._basis.coefficients(state.messages.s, state.angles) / gain,
+        )
+        users = resolve(x, self.frame, strongest_azimuth(self.array, state.angles, s))
+        x, s = users.symbols(x), users.channels(s)
+        if self.project and self.frame.constellation.bits_per_symbol:
+            x = soft_decisions(x, self.frame.constellation)
+        past = [replace(entry, x=users.symbols(entry.x)) for entry in past]
+        rounds = map_tensors(lambda *series: torch.stack(series, 1), *past) if past else None
+        ok = state.unexplained().flatten() < DIVERGED
+        support = take_rows(state.prior.support, users.order).mT
+        h = self._basis.steering(state.angles) @ s
+        return AEMMPEstimate(x, h, noise_var, ok, s, support, state.angles, rounds)
+
+    def _start(
+        self,
+        y: Tensor,
+        scale: Tensor,
+        projection: Projection,
+        angles: Tensor,
+        guess: Tensor | None,
+        steps: Steps,
+    ) -> tuple[Start, Tensor]:
+        """Project, normalise and initialise. Also returns the gain ``(B, 1, 1)`` that was put on H."""
+        seen = self._basis.observation(projection.of_block(y))
+        dictionary = self._basis.dictionary(angles)
+        prior = start_prior(scale, self.num_users, angles.shape[1])
+        if self.reading.normalize:
+            block_power = total(dictionary.to_antennas(prior.support * prior.phi).mean(-1, keepdim=True))
+            gain = (block_power / seen.power().mean((-2, -1), keepdim=True)).sqrt()
+        else:
+            gain = scale.view(-1, 1, 1)
+            block_power = gain.square()
+        noise_var = steps.start_noise.view(-1, 1, 1) * block_power
+
+        alphabet = Constellation() if self.project else self.frame.constellation  # as the layers see it
+        if guess is None:
+            columns = seen.data.shape[-2]
+            x = random_symbols(alphabet, self.num_users, columns, self.seed).to(y).expand(len(y), -1, -1)
+        elif alphabet.bits_per_symbol:
+            x = guess * lattice_gain(guess, alphabet)
+        else:
+            x = projection.of_signal(guess * power(guess).mean(-1, keepdim=True).rsqrt())
+        levels = alphabet._levels(y) if alphabet.bits_per_symbol else None
+        problem = Problem(seen.times(gain), dictionary, noise_var, prior.phi, prior.logit_in, levels)
+        return Start(Planes.of(x.mT), guess is not None, Parameters(problem, angles, prior), None), gain
+
+    def _steps(self, noise_var: Tensor) -> Steps:
+        if not isinstance(self.schedule, Schedule):
+            return paper_steps(noise_var, self.em_rounds, self.reading.start_noise)
+        steps: Steps = self.schedule(-10 * noise_var.detach().clamp_min(1e-12).log10())
+        return steps
+
+    def _rounds(self) -> Rounds:
+        rules = LayerRules(self.reading.clip_gains, self.reading.damp_means)
+        return Rounds(
+            basis=self._basis,
+            estep=EStep(rules, self.layer_tolerance, self.compile_mode),
+            reading=self.reading,
+            adaptive=AdaptiveDamping() if isinstance(self.schedule, Schedule) else self.schedule,
+            em_rounds=self.em_rounds,
+            amp_layers=self.amp_layers,
+            markov=self.support == "markov",
+            tune_angles=self.tune_angles,
+            tolerance=self.round_tolerance,
+            backprop_rounds=self.backprop_rounds,
+        )
+
+    def _bytes_per_block(self, y: Tensor) -> int:
+        columns = self.num_users if self.project else y.shape[-1]
+        return y.element_size() * (len(self.grid) * (y.shape[-2] + 24 * columns))

@@ -1,0 +1,162 @@
+"""The loop of Algorithm 2: AMP layers, then the chain, then the M-step, round after round."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._aemmp.reading import Reading
+from torchbcse._aemmp.schedules import Steps
+from torchbcse._amp.adaptive import AdaptiveDamping
+from torchbcse._amp.angles import angle_gradient, keep_ordered
+from torchbcse._amp.basis import Basis
+from torchbcse._amp.denoisers import total
+from torchbcse._amp.estep import EStep, all_stopped, relative_change
+from torchbcse._amp.layer import residual, start_messages
+from torchbcse._amp.messages import Messages, Problem
+from torchbcse._amp.mstep import ChannelPrior, update_noise, update_prior
+from torchbcse._amp.planes import Planes
+from torchbcse._model import grids
+from torchbcse._tensors import choose_blocks
+
+_ANGLE_UPDATES = 2  # per round, as in the paper
+_INFORMED_SHARE = 1e-3  # of the starting variance, for an X that is not random
+
+
+class Parameters(NamedTuple):
+    """What EM has learned so far, on which the next E-step runs."""
+
+    problem: Problem
+    angles: Tensor  # (B, L[, 2])
+    prior: ChannelPrior
+
+
+class Round(NamedTuple):
+    """The state after an E-step."""
+
+    messages: Messages
+    problem: Problem  # what that E-step ran on
+    angles: Tensor  # (B, L[, 2]), on which the dictionary of ``problem`` was built
+    prior: ChannelPrior  # with what the M-step made of these messages
+    damping: Tensor  # (B, 1, 1), of its last layer
+
+    def signal(self) -> Tensor:
+        """X in the paper's layout, complex ``(B, K, T)``."""
+        return self.messages.x.complex().mT
+
+    def unexplained(self) -> Tensor:
+        """The share of the block's power that ``A S X`` leaves over, ``(B, 1, 1)``."""
+        return residual(self.messages, self.problem) / total(self.problem.y.power())
+
+
+class Start(NamedTuple):
+    """Where the rounds begin."""
+
+    x: Planes  # (B, T, K)
+    informed: bool  # then X is held during the first round, whose blank S would wipe it out
+    parameters: Parameters
+    least_noise: Tensor | None  # (B, 1, 1), a known noise variance, which EM approaches from above
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Algorithm 2's settings. ``tolerance`` is the paper's delta2."""
+
+    basis: Basis
+    estep: EStep
+    reading: Reading
+    adaptive: AdaptiveDamping
+    em_rounds: int
+    amp_layers: int
+    markov: bool
+    tune_angles: bool
+    tolerance: float | None
+    backprop_rounds: int | None
+
+    def run(self, start: Start, steps: Steps) -> Iterator[Round]:
+        """Yield each round's state; a block that has stopped repeats its last."""
+        record = torch.is_grad_enabled()
+        first_recorded = self.em_rounds - (self.backprop_rounds or self.em_rounds)
+        running = torch.ones_like(steps.start_noise, dtype=torch.bool)
+        parameters, messages, state = start.parameters, None, None
+        for index in range(self.em_rounds):
+            if state is None or self.tolerance is None or not all_stopped(running):
+                with torch.set_grad_enabled(record and index >= first_recorded):
+                    messages, damping = self._e_step(messages, parameters.problem, index, start, steps)
+                with torch.set_grad_enabled(record and index + 1 >= first_recorded):
+                    learned = self._m_step(messages, parameters, index, start, steps)
+                new = Round(
+                    messages,
+                    parameters.problem._replace(levels=None),
+                    parameters.angles,
+                    learned.prior,
+                    damping,
+                )
+                if state is not None and self.tolerance is not None:
+                    change = relative_change(new.messages.x, state.messages.x)
+                    new = choose_blocks(running, new, state)
+                    running = running & (change > self.tolerance)
+                parameters, state = learned, new
+            yield state
+
+    def _e_step(
+        self, last: Messages | None, problem: Problem, index: int, start: Start, steps: Steps
+    ) -> tuple[Messages, Tensor]:
+        """Algorithm 1 for round ``index``: its messages, and the damping of its last layer."""
+        messages = last if self.reading.keep_messages else None
+        fresh = messages is None
+        if messages is None:
+            variance = steps.start_variance.view(-1, 1, 1)
+            v_x = variance * _INFORMED_SHARE if start.informed else variance
+            messages = start_messages(start.x, v_x, variance, problem)
+        signal_step = None if steps.signal_step is None else steps.signal_step[:, index, None, None]
+        if start.informed and index == 0 and self.em_rounds > 1:
+            signal_step = torch.zeros_like(problem.noise_var)
+        damping = self.adaptive if steps.damping is None else steps.damping[:, index]
+        return self.estep.run(
+            messages, problem, damping, self.amp_layers, fresh=fresh, signal_step=signal_step
+        )
+
+    def _m_step(
+        self, messages: Messages, old: Parameters, index: int, start: Start, steps: Steps
+    ) -> Parameters:
+        """The M-step after round ``index``: the prior (41b)-(41d), the noise (41a) and the angles (39)."""
+        prior, q_power, from_all = old.prior, messages.q.power(), self.reading.sparsity_from_all
+        for _ in range(self.reading.prior_updates):
+            prior = update_prior(prior, q_power, messages.v_q, markov=self.markov, sparsity_from_all=from_all)
+        if index == self.em_rounds - 1:  # no E-step follows, and the result needs the support alone
+            return old._replace(prior=prior)
+
+        noise_var = update_noise(messages, old.problem) * steps.noise_gain[:, index, None, None]
+        if start.least_noise is not None:
+            noise_var = torch.maximum(noise_var, start.least_noise)
+
+        angles, dictionary, linear = old.angles, old.problem.dictionary, messages.linear
+        assert dictionary is not None
+        assert linear is not None
+        step = (steps.angle_step[:, index] * self._spacing(start.parameters.angles)).view(-1, 1, 1)
+        for _ in range(_ANGLE_UPDATES if self.tune_angles else 0):
+            with torch.no_grad():  # a sign has no gradient
+                slopes = self.basis.slopes(angles)
+                direction = angle_gradient(old.problem.y, linear.w, linear.v_w, dictionary, slopes).sign()
+            move = (step * direction).squeeze(-1)
+            if self.reading.keep_grid_ordered and angles.ndim == 2:
+                angles = keep_ordered(angles, move, self.basis.array.azimuth_limit)
+            else:
+                angles = angles + move
+            dictionary = self.basis.dictionary(angles)
+
+        problem = old.problem._replace(
+            dictionary=dictionary, noise_var=noise_var, phi=prior.phi, logit_in=prior.logit_in
+        )
+        return Parameters(problem, angles, prior)
+
+    def _spacing(self, angles: Tensor) -> Tensor:
+        """The distance between neighbours on each block's grid, ``(B,)``: the paper's ``pi / L``."""
+        if angles.ndim == 2:
+            return torch.full_like(angles[:, 0], 2 * self.basis.array.azimuth_limit / angles.shape[1])
+        gaps = torch.linalg.vector_norm(grids.directions(angles).diff(dim=-2), dim=-1)
+        return gaps.sort().values[:, gaps.shape[1] // 2].clamp_max(math.pi)

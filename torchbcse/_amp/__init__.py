@@ -1,0 +1,1 @@
+"""The paper's updates: message passing, the support chain and the M-step."""

@@ -1,0 +1,1 @@
+"""Symbols from a channel that is known or estimated."""

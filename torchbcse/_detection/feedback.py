@@ -1,0 +1,110 @@
+"""Decision feedback for QAM: channels from the soft symbols, and symbols by expectation propagation."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._detection.shortlist import Shortlist, shortlist
+from torchbcse._detection.symbols import qam_posterior
+
+_LIST_ROUNDS = 2
+_DAMPING = 0.6
+_MAX_LEVERAGE = 0.9
+_MAX_SHRINK = 0.9  # a posterior as wide as its view would give a message of infinite variance
+
+
+class Detection(NamedTuple):
+    """Symbols ``(B, K, T)`` and the channels that they give."""
+
+    view: Tensor  # each symbol as everything but its own prior sees it, free of bias
+    view_variance: Tensor  # includes ``excess``
+    mean: Tensor
+    variance: Tensor
+    excess: Tensor  # (B, K, 1): each user's scatter about the lattice that noise does not explain
+    h: Tensor  # (B, N, K)
+    shortlist: Shortlist  # meaningless where the head is taken as known
+
+
+def feed_back(
+    y: Tensor, x: Tensor, error: Tensor, noise_var: Tensor, levels: Tensor, head: Tensor, rounds: int
+) -> Detection:
+    """Alternate channel estimation and detection.
+
+    Args:
+        y: Complex ``(B, N, T)``.
+        x: A first estimate of the symbols, free of bias and on the lattice's scale, ``(B, K, T)``.
+        error: Its variance, ``(B, K, 1)``.
+        noise_var: Positive ``(B,)``.
+        levels: The constellation's amplitudes along one axis.
+        head: The first P symbols ``(B, K, P)``, where they are to be taken as known; P may be 0.
+        rounds: At least 1.
+    """
+    known = head.shape[-1]
+
+    def with_head(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        certain = torch.zeros_like(head.real)
+        return torch.cat([head, mean[..., known:]], -1), torch.cat([certain, variance[..., known:]], -1)
+
+    mean, variance = with_head(*qam_posterior(x, error, levels))
+    site_mean, site_variance = with_head(torch.zeros_like(x), torch.ones_like(variance))
+    excess = error / 4
+    for turn in range(rounds):
+        h, gram, matched = _channels_leaving_one_out(y, mean, variance, noise_var)
+        view, noise = _cavity(gram, matched, site_mean, site_variance + excess)
+        spread = noise + excess
+        mean, variance = with_head(*qam_posterior(view, spread, levels))
+        shrink = (variance / spread).clamp_max(_MAX_SHRINK)
+        damping = _DAMPING if turn else 1.0
+        site_mean = site_mean + damping * ((mean - shrink * view) / (1 - shrink) - site_mean)
+        site_variance = site_variance + damping * (spread * shrink / (1 - shrink) - site_variance)
+        # A user that is still mixed with another must not be cancelled as if it lay on the lattice.
+        excess = (power(view - mean) + variance - noise).mean(-1, keepdim=True).clamp_min(0)
+    for _ in range(_LIST_ROUNDS):
+        h, gram, matched = _channels_leaving_one_out(y, mean, variance, noise_var)
+        blur = _filters(gram, excess)
+        candidates = shortlist(blur @ gram, (blur @ matched.unsqueeze(-1)).squeeze(-1), levels)
+        mean, variance = with_head(*candidates.moments())
+    return Detection(view, noise + excess, mean, variance, excess, h, candidates)
+
+
+def _channels_leaving_one_out(
+    y: Tensor, mean: Tensor, variance: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """H from soft symbols, and for each time ``H^H H`` and ``H^H y`` over the noise variance.
+
+    Each time's H is fitted to all other times. Otherwise a wrong decision would confirm itself, and the
+    log-likelihood ratios would be too sure. Shapes: ``(B, N, K)``, ``(B, T, K, K)`` and ``(B, T, K)``.
+    """
+    moments = mean @ mean.mH
+    ridge = torch.finfo(variance.dtype).eps * mean.shape[-1]
+    pull = torch.linalg.solve_ex(moments + torch.diag_embed(variance.sum(-1) + ridge), mean).result
+    h = y @ pull.mH
+    kept = 1 - (mean.conj() * pull).real.sum(-2, keepdim=True).clamp(0, _MAX_LEVERAGE)  # (B, 1, T)
+    residual = y - h @ mean
+    pull = pull / kept  # time t's H is h - residual[:, t] pull[:, t]^H
+    matched = h.mH @ y - pull * (residual.conj() * y).sum(-2, keepdim=True)
+    shift = h.mH @ residual - pull * (power(residual).sum(-2, keepdim=True) / 2)
+    change = shift.mT.unsqueeze(-1) * pull.mH.unsqueeze(-2)
+    precision = kept.mT / noise_var[:, None, None]
+    gram = ((h.mH @ h).unsqueeze(1) - change - change.mH) * precision.unsqueeze(-1)
+    return h, gram, matched.mT * precision
+
+
+def _filters(gram: Tensor, variance: Tensor) -> Tensor:
+    """``inv(I + gram diag(variance))``, which adds the users' uncertainty to the noise."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.inv_ex(identity + gram * variance.mT.unsqueeze(-2)).inverse
+
+
+def _cavity(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Each symbol's view and its noise variance ``(B, K, T)``, given Gaussian beliefs about the others."""
+    # In this form nothing cancels, whether the beliefs are flat or certain.
+    filters = _filters(gram, variance)
+    tiny = torch.finfo(variance.dtype).eps ** 2
+    gain = (filters * gram.mT).real.sum(-1).clamp_min(tiny)
+    unexplained = matched - (gram * mean.mT.unsqueeze(-2)).sum(-1)
+    correction = (filters * unexplained.unsqueeze(-2)).sum(-1) / gain
+    noise = filters.diagonal(dim1=-2, dim2=-1).real / gain
+    return mean + correction.mT, noise.mT.clamp_min(tiny)

@@ -1,0 +1,38 @@
+"""The posterior of a QAM symbol that is seen in Gaussian noise, eq. (57a)."""
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import LOGIT_LIMIT, power
+from torchbcse._model.constellations import Constellation
+
+
+def level_posterior(parts: Tensor, variance: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The posterior of square QAM whose amplitudes along each axis are ``levels``.
+
+    Args:
+        parts: The real and imaginary parts of the noisy views, ``(..., 2, R, C)``.
+        variance: Of their complex noise, ``(..., R, C)``.
+
+    Returns:
+        The mean of each part; the variance of each symbol; and each level's log-probability, along a new
+        first axis.
+    """
+    levels = levels.view(-1, *[1] * parts.ndim)
+    log_weight = (-(parts - levels).square() / variance.unsqueeze(-3)).log_softmax(0)
+    weight = log_weight.clamp_min(-LOGIT_LIMIT).exp()
+    mean = (weight * levels).sum(0)
+    return mean, (weight * (levels - mean).square()).sum((0, -3)), log_weight
+
+
+def qam_posterior(view: Tensor, variance: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The posterior mean and variance of symbols, from their complex noisy ``view`` ``(..., K, T)``."""
+    mean, variance, _ = level_posterior(torch.stack([view.real, view.imag], -3), variance, levels)
+    return torch.complex(*mean.unbind(-3)), variance
+
+
+def soft_decisions(x: Tensor, constellation: Constellation) -> Tensor:
+    """Posterior means of QAM symbols ``x`` ``(B, K, T)``, whose noise is their distance to the lattice."""
+    misfit = power(x - constellation.decide(x.detach())).mean(-1, keepdim=True)
+    variance = misfit.clamp_min(torch.finfo(misfit.dtype).eps)
+    return qam_posterior(x, variance, constellation._levels(x))[0]

@@ -1,1 +1,0 @@
-"""What all estimators share, and AEM-MP: loops over the updates."""

@@ -1,0 +1,79 @@
+"""Objects from configuration entries, with errors that name the entry."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from torch import Tensor
+
+from torchbcse._checks import check_choice, check_flag
+from torchbcse._core.algebra import power
+from torchbcse._files.array_file import array_in_file
+from torchbcse._files.channels import load_channels
+from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.channels import ChannelModel
+
+SPLITS = ("train", "validation", "test")
+
+
+def build(key: str, entry: dict[str, Any], **arguments: Any) -> Any:
+    """Call the ``_target_`` of the entry at ``key``. ``arguments`` reach it untouched."""
+    if "_target_" not in entry:
+        raise ValueError(f"{key} needs a _target_: the import path of a class or function")
+    try:
+        return instantiate(entry, _convert_="all", _partial_=True)(**arguments)
+    except InstantiationException as error:
+        raise ValueError(f"{key}: {error.__cause__ or error}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{key}: {error}") from None
+    except OSError:
+        raise
+    except Exception as error:  # a user's own code can raise anything
+        raise ValueError(f"{key}: {type(error).__name__}: {error}") from None
+
+
+def build_array(entry: dict[str, Any]) -> AntennaArray:
+    from_file = "path" in entry and "_target_" not in entry
+    array = (
+        build("array", {"_target_": array_in_file, **entry}).build() if from_file else build("array", entry)
+    )
+    if not isinstance(array, AntennaArray):
+        raise ValueError(f"array._target_ must build a torchbcse.AntennaArray, not {type(array).__name__}")
+    return array
+
+
+def build_channels(
+    entry: dict[str, Any], array: AntennaArray, num_users: int, split: str
+) -> ChannelModel | Tensor:
+    """A channel model, or the ``split`` of a file of channels, unless the entry names its own split."""
+    if "path" not in entry or "_target_" in entry:
+        model: ChannelModel = build("channel", entry)
+        if not callable(getattr(model, "draw", None)):
+            raise ValueError("channel._target_ must build an object with draw(array, num_users, rng)")
+        return model
+    options = dict(entry)
+    split = check_choice("channel.split", options.pop("split") or split, (*SPLITS, "all"))
+    normalize = check_flag("channel.normalize", options.pop("normalize"))
+    stored = build("channel", {"_target_": load_channels, **options}, num_antennas=array.num_antennas)
+    if stored.shape[-1] < num_users:
+        raise ValueError(
+            f"{entry['path']} has {stored.shape[-1]} users a block; set num_users to at most that"
+        )
+    stored = _split(stored[..., :num_users], split).to(torch.complex128)
+    rms = power(stored).mean((-2, -1), keepdim=True).sqrt()
+    return stored / torch.where(rms > 0, rms, 1.0) if normalize else stored
+
+
+def _split(stored: Tensor, split: str) -> Tensor:
+    """A tenth each for validation and test. The shuffle ignores the seed, so all runs agree on it."""
+    if split == "all":
+        return stored
+    if len(stored) < 3:
+        raise ValueError(
+            f"{len(stored)} channels are too few to split; give at least 3, or channel.split=all"
+        )
+    order, tenth = np.random.default_rng(0).permutation(len(stored)), max(1, len(stored) // 10)
+    parts = dict(zip(("test", "validation", "train"), np.split(order, [tenth, 2 * tenth]), strict=True))
+    return stored[parts[split]]

@@ -1,0 +1,104 @@
+"""Methods from their configuration entries, checked before any block is computed."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torchbcse._aemmp.model import AEMMP
+from torchbcse._checks import check_choice
+from torchbcse._core.algebra import power
+from torchbcse._experiments.factory import build
+from torchbcse._experiments.identity import method_identity
+from torchbcse._experiments.runner import GIVEN, Method, Point, frame_of
+from torchbcse._experiments.settings import Run
+from torchbcse._model.frames import Frame
+from torchbcse._report import report
+
+Entry = tuple[str, dict[str, Any]]  # a method's name and its settings
+_MOST_HEAD_POWER = 2.5  # just above that of a corner of 64QAM
+
+
+def chosen_names(config: Run, available: Iterable[str]) -> list[str]:
+    """The names that ``config.only`` picks, or all."""
+    names = list(dict.fromkeys(available))
+    return [check_choice("only", name, names) for name in config.only or names]
+
+
+def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = False) -> Any:
+    """The estimator of one entry. ``given`` and ``flatten`` are for the runner; the rest are arguments."""
+    arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten")}
+    if fixed := {"array", "num_users", "constellation"} & arguments.keys():
+        raise ValueError(
+            f"methods.{name}.{fixed.pop()} comes from the scenario; set it there, or wrap the method"
+        )
+    if point.constellation != "gaussian":
+        arguments["constellation"] = point.constellation
+    if fused and str(entry.get("_target_")).startswith("torchbcse.AEMMP"):
+        arguments.setdefault("compile", True)
+    estimator = build(f"methods.{name}", arguments, array=point.array, num_users=point.num_users)
+    if not callable(estimator):
+        raise ValueError(f"methods.{name} must build something that can be called on y")
+    if entry.get("flatten"):
+        if not isinstance(estimator, AEMMP):
+            raise ValueError(f"methods.{name}.flatten applies to an AEMMP only")
+        return estimator.flattened()
+    return estimator
+
+
+def chosen_methods(
+    config: Run, entries: Sequence[Entry], points: Sequence[Point], needs_ids: bool
+) -> list[Method]:
+    """The entries that ``config.only`` picks. ``needs_ids`` says that the users' order will count."""
+    for name, entry in entries:
+        if not isinstance(entry, dict) or "_target_" not in entry:
+            raise ValueError(
+                f"methods.{name} needs a _target_, or null to leave it out; is its name spelt right?"
+            )
+    chosen = chosen_names(config, (name for name, _ in entries))
+    methods: list[Method] = []
+    for name, entry in (pair for pair in entries if pair[0] in chosen):
+
+        def make(point: Point, name: str = name, entry: dict[str, Any] = entry) -> Any:
+            return build_method(name, entry, point, config.compile)
+
+        truths = entry.get("given") or []
+        given = tuple(
+            check_choice(f"methods.{name}.given", truth, GIVEN)
+            for truth in (truths if isinstance(truths, list) else [truths])
+        )
+        # A mistake should show now, not hours in.
+        frames = [_checked_frame(name, make(point), point) for point in points]
+        _warn_of_frames(name, frames, needs_ids and "h" not in given)
+        replicate = sum(method.name == name for method in methods)
+        methods.append(Method(name, replicate, entry, method_identity(entry), make, given))
+    if not methods:
+        raise ValueError("there is no method to run; add one under methods")
+    return methods
+
+
+def _checked_frame(name: str, estimator: Any, point: Point) -> Frame:
+    frame = frame_of(estimator, point)
+    wanted = (point.num_users, point.constellation)
+    if not isinstance(frame, Frame) or (frame.num_users, frame.constellation.name) != wanted:
+        raise ValueError(
+            f"methods.{name}: its frame must be a torchbcse.Frame(num_users, constellation, ...), built "
+            "with the values that the method is given"
+        )
+    if frame.overhead >= point.block_length:
+        raise ValueError(f"methods.{name} has no room for data in {point.block_length} symbols")
+    return frame
+
+
+def _warn_of_frames(name: str, frames: Sequence[Frame], needs_ids: bool) -> None:
+    if needs_ids and not all(frame.identifies_users for frame in frames):
+        report(
+            "warning",
+            f"goodput needs row k of x to be user k, but the frame of methods.{name} does not tell users "
+            "apart; give it labels=True or pilots",
+        )
+    boost = max((float(power(frame.head).mean()) for frame in frames if frame.overhead), default=0.0)
+    if boost > _MOST_HEAD_POWER:
+        report(
+            "warning",
+            f"the known symbols of methods.{name} have {boost:.3g} times the power of data, and only their "
+            "number is charged; scale them to unit mean power for a fair comparison",
+        )

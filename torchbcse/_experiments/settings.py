@@ -1,0 +1,48 @@
+"""The typed settings of a scenario, and of methods that run on its blocks. The defaults are in conf/."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from omegaconf import MISSING
+
+
+@dataclass
+class Common:
+    """What all commands share: the scenario, and where to write."""
+
+    command: str = MISSING
+    name: str = MISSING
+    out: str = MISSING
+    seed: int = MISSING
+    array: dict[str, Any] = MISSING
+    channel: dict[str, Any] = MISSING
+    num_users: int = MISSING
+    block_length: int = MISSING
+
+
+@dataclass
+class Sweep:
+    snr_db: list[float] = MISSING
+    block_length: list[int] | None = None
+    num_antennas: list[int] | None = None
+    clusters: list[int] | None = None
+    num_users: list[int] | None = None
+
+
+@dataclass
+class Run(Common):
+    """Methods on shared blocks."""
+
+    constellation: str = MISSING
+    sweep: Sweep = MISSING
+    methods: dict[str, Any] = MISSING
+    only: list[str] | None = MISSING
+    trials: int = MISSING
+    batch_size: int = MISSING
+    store: str = MISSING
+    shards: int = MISSING
+    shard: int = MISSING
+    device: str = MISSING
+    threads: int = MISSING
+    compile: bool = MISSING
+    redraw: bool = MISSING

@@ -1,0 +1,78 @@
+"""What the receiver returns, and the reasons for which it doubts a block."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.estimate import Estimate
+
+
+class Doubt(IntEnum):
+    NONE = 0
+    TOO_FEW = 1
+    TOO_MANY = 2
+    NOISY = 3
+    MIXED = 4
+    OFF_LATTICE = 5
+    HEAD = 6
+    POWER = 7
+
+
+_UNUSABLE = "the block is empty or not finite, or no finite estimate fits it, so its results are zero"
+_REASONS = {
+    Doubt.TOO_FEW: "too few signals stand out of the noise: a user is absent, too weak or shares a channel",
+    Doubt.TOO_MANY: "more signals stand out of the noise than there are users: raise their number",
+    Doubt.NOISY: "the noise is too strong for these channels",
+    Doubt.MIXED: "the angles do not tell some users apart: send pilots or QAM symbols",
+    Doubt.OFF_LATTICE: "some users' symbols do not fit the constellation: they are mixed, or use another",
+    Doubt.HEAD: "the first symbols do not clearly match the reference, the labels or the pilots",
+    Doubt.POWER: "a user's power does not match its first symbols: two share a channel, or these are wrong",
+}
+
+
+@dataclass(frozen=True)
+class ReceiverEstimate(Estimate):
+    """``BlindReceiver``'s estimate. Users that are not active have zeros in every field.
+
+    Attributes:
+        active: Which entries of the user axis hold a user, bool ``(..., K)``.
+        predicted_nmse: Each user's NMSE of X in dB, ``(..., K)``, predicted from the block alone. For
+            Gaussian symbols it is the aligned NMSE.
+        doubt: Why a block is not ok, as a code ``(...)`` that ``doubts`` puts into words. It is 0 where
+            ``ok``, and in an unusable block.
+        bits: uint8 ``(..., K, T * bits per symbol)``, the head's included; None for Gaussian symbols.
+        llr: log P(1) / P(0) of each of those bits.
+    """
+
+    active: Tensor
+    predicted_nmse: Tensor
+    doubt: Tensor
+    bits: Tensor | None
+    llr: Tensor | None
+
+    def doubts(self) -> dict[str, Tensor]:
+        """A mask of blocks for each reason, in words. Each block that is not ok is in exactly one."""
+        masks = {reason: self.doubt == code for code, reason in _REASONS.items()}
+        return {_UNUSABLE: ~self.ok & (self.doubt == Doubt.NONE), **masks}
+
+
+class Users(NamedTuple):
+    """The K users that were separated in each of B blocks, in no order."""
+
+    slot: Tensor  # (B, K), each one's place on the estimate's user axis
+    x: Tensor  # (B, K, T)
+    h: Tensor  # (B, N, K)
+    error: Tensor  # (B, K), the predicted NMSE as a ratio
+    llr: Tensor  # (B, K, T * bits per symbol)
+    doubt: Tensor  # (B,)
+
+
+def first_doubt(*checks: tuple[Tensor, Doubt]) -> Tensor:
+    """The code ``(B,)`` of the first of the masks ``(B,)`` that holds."""
+    code = torch.zeros_like(checks[0][0], dtype=torch.long)
+    for mask, doubt in reversed(checks):
+        code = code.masked_fill(mask, int(doubt))
+    return code

@@ -1,0 +1,30 @@
+"""One chunk of blocks as the receiver's stages see it, and work on a part of them."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._core.subspace import Subspace
+from torchbcse._tensors import take_blocks
+from torchbcse._unmixing.beam_prior import Beamspace
+
+
+class Projected(NamedTuple):
+    """B blocks, each projected on as many directions as it has users, and seen through the beams."""
+
+    subspace: Subspace
+    beamspace: Beamspace
+
+    def of_blocks(self, index: Tensor) -> "Projected":
+        return Projected(take_blocks(self.subspace, index), self.beamspace.of_blocks(index))
+
+    def row_noise(self, unmixer: Tensor) -> Tensor:
+        """The noise variance ``(B, K)`` in each row of ``unmixer @ v``."""
+        strength = power(self.subspace.b).sum(-2, keepdim=True).maximum(self.beamspace.noise)
+        return (power(unmixer) / strength).sum(-1) * self.subspace.noise_var[:, None]
+
+
+def marked(mask: Tensor) -> Tensor:
+    """The indices of the blocks in ``mask`` ``(B,)``."""
+    return mask.nonzero()[:, 0]

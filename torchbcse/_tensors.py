@@ -1,0 +1,82 @@
+"""Tensors from what callers pass, and trees of tensors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+_Tree = TypeVar("_Tree")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def as_tensor(value: ArrayLike | Tensor) -> Tensor:
+    """A tensor as it is, and a copy of anything else, whatever its strides and byte order."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+
+
+def accepts_numpy(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let ``function`` take NumPy arrays for tensors. All arrive on the device of the first tensor."""
+
+    @functools.wraps(function)
+    def converting(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        tensors = (value for value in (*arguments, *keywords.values()) if isinstance(value, Tensor))
+        device = next((tensor.device for tensor in tensors), None)
+
+        def converted(value: Any) -> Any:
+            return as_tensor(value).to(device) if isinstance(value, Tensor | np.ndarray) else value
+
+        return function(*map(converted, arguments), **{key: converted(v) for key, v in keywords.items()})
+
+    return converting
+
+
+def map_tensors(change: Callable[..., Tensor], first: _Tree, *others: _Tree) -> _Tree:
+    """``first``, with ``change(tensor, its counterparts in others)`` in place of each tensor.
+
+    A tree is any nest of named tuples, lists, estimates and blocks. What is not a tensor stays.
+    """
+
+    def of_leaf(leaf: Any, *counterparts: Any) -> Any:
+        return change(leaf, *counterparts) if isinstance(leaf, Tensor) else leaf
+
+    changed: _Tree = pytree.tree_map(of_leaf, first, *others)
+    return changed
+
+
+def tensors_in(tree: object) -> list[Tensor]:
+    """The tensors of a tree, in the order in which ``map_tensors`` visits them."""
+    return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def take_blocks(tree: _Tree, index: Tensor | slice) -> _Tree:
+    """Blocks ``index`` of a tree whose tensors all have the blocks along their first axis."""
+    return map_tensors(lambda values: values[index], tree)
+
+
+def put_blocks(tree: _Tree, index: Tensor, part: _Tree) -> _Tree:
+    """A copy of ``tree`` with ``part`` in place of blocks ``index``."""
+    return map_tensors(lambda values, new: values.index_put((index,), new), tree, part)
+
+
+def join_blocks(trees: list[_Tree]) -> _Tree:
+    """The blocks of all ``trees``, one after another."""
+    return map_tensors(lambda *parts: torch.cat(parts), *trees)
+
+
+def choose_blocks(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
+    """Per block, ``chosen`` where ``mask`` ``(B,)`` holds, and ``other`` elsewhere."""
+    return map_tensors(lambda first, second: first.where(along_blocks(mask, first), second), chosen, other)
+
+
+def along_blocks(value: Tensor, like: Tensor) -> Tensor:
+    """One ``value`` for each block, shaped to broadcast against ``like``."""
+    return value.view(-1, *[1] * (like.ndim - 1))

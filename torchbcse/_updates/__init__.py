@@ -1,1 +1,0 @@
-"""The algorithms' steps, as pure functions of tensors."""
