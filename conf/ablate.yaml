@@ -15,6 +15,7 @@ name: ablation
 out: runs/${name}
 trials: 25
 checkpoints: [] # files, patterns, or folders of training runs
+model: {} # your own classes in them, named as in training: +model.prior._target_=my_module.MyPrior
 
 sweep:
   snr_db: [10, 20, 30, 40]

@@ -28,6 +28,8 @@ optimizer:
   clip: 15.0 # a block's gradient, in medians of the batch
   smoothing: 1.0 # of the gradient, in rounds and layers
   radius: 0.2 # of the search
+  network_lr: 0.003 # for all weights but the schedules and the grid
+  network_clip: 1.0 # the norm of their gradient
 
 hydra:
   run:

@@ -1,5 +1,6 @@
 """Small, quick settings for the Hydra commands, and two ways to run them."""
 
+import signal
 import subprocess
 import sys
 
@@ -36,7 +37,12 @@ def refused(capsys, *arguments):
 
 def start(*arguments):
     command = [sys.executable, "-m", "torchbcse", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    # A shell's background job ignores SIGINT, and its children would too.
+    listening = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    finally:
+        signal.signal(signal.SIGINT, listening)
 
 
 def run_in_process_of_its_own(*arguments):

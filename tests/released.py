@@ -80,7 +80,8 @@ def python_surface():
                     fields = getattr(base, "__dataclass_fields__", ())
                     for member in (m for m in (*vars(base), *fields) if not m.startswith("_")):
                         method = getattr(value, member, None)
-                        found[f"{path}.{member}"] = arguments(method) if inspect.isfunction(method) else None
+                        is_function = inspect.isfunction(method) or inspect.ismethod(method)
+                        found[f"{path}.{member}"] = arguments(method) if is_function else None
     for run in ("exact", "searched", "receiver", "SemiBlind"):
         model = RUNS[run]()
         for owner in (model, model.array, model.frame, getattr(model, "schedule", model)):

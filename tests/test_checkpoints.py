@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from own_modules import Refining, Rule
 from torch.testing import assert_close
 
 from torchbcse import (
@@ -135,7 +136,7 @@ class Payload:
         (lambda path, record: torch.save(Payload(path.with_name("ran")), path), "pickled code"),
         (lambda path, record: path.write_bytes(pickle.dumps(Payload(path.with_name("ran")))), "pickled code"),
         (
-            lambda path, record: path.write_text(json.dumps({"torchbcse": record | {"format_version": 2}})),
+            lambda path, record: path.write_text(json.dumps({"torchbcse": record | {"format_version": 3}})),
             "upgrade",
         ),
         (
@@ -162,6 +163,13 @@ def test_version_1_models_keep_opening(name):
     for key, values in model.schedule.values(30).items():
         assert_close(values, torch.tensor(expected[key], dtype=torch.float64))
     assert model(simulate(model.array, 2).y).x.any()
+
+
+@pytest.mark.parametrize("name", ["model_v2.pt", "model_v2.json"])
+def test_version_2_models_keep_opening(name):
+    model = AEMMP.load(STORED / name, prior=Refining(), damping=Rule())
+    y = simulate(model.array, 2, block_length=12, dtype=torch.complex128).y
+    assert_close(model(y).x, torch.load(STORED / "model_v2.expected.pt"), rtol=1e-6, atol=1e-6)
 
 
 def test_version_1_experiment_results_keep_opening():

@@ -39,7 +39,8 @@ def test_every_parameter_gets_the_gradient_of_plain_backpropagation(start):
     estimate = model(blocks.y)
     metrics.training_loss(estimate.x, blocks.x, estimate.h, blocks.h).mean().backward()
     _, directions = gradients.backpropagated(model, blocks, clip=1e12, smoothing=0)
-    for parameter, direction in zip(model.parameters(), directions, strict=True):
+    for name, parameter in model.named_parameters():
+        direction = directions[name]
         assert direction.isfinite().all()
         assert direction.any()
         assert_close(direction, parameter.grad)
@@ -60,14 +61,16 @@ def test_bad_blocks_do_not_spoil_a_step():
         patch.setattr(gradients, "_copies", poisoned)
         _, mixed = gradients.backpropagated(model, blocks, clip=1e12, smoothing=1)
     _, clean = gradients.backpropagated(model, good, clip=1e12, smoothing=1)
-    assert_close([2 * direction for direction in mixed], clean)
+    assert_close({name: 2 * direction for name, direction in mixed.items()}, clean)
 
 
 def test_the_search_estimates_the_gradient_of_a_constant():
     model = AEMMP(ULA(16), 2, schedule=Schedule(3, 4, start_variance=1).unfreeze(["damping"]))
     blocks = simulate(ULA(16), 2, blocks=[0] * 200, dtype=torch.complex128)
-    exact = gradients.backpropagated(model, blocks, clip=1e12, smoothing=0)[1][0][..., 0].sum()
-    found = gradients.searched(model, blocks, 1e-4, torch.Generator().manual_seed(0))[1][0]
+    exact = gradients.backpropagated(model, blocks, clip=1e12, smoothing=0)[1]["schedule.damping"][
+        ..., 0
+    ].sum()
+    found = gradients.searched(model, blocks, 1e-4, torch.Generator().manual_seed(0))[1]["schedule.damping"]
     assert_close(found[..., 0], exact.expand(3, 4, 4), rtol=0.3, atol=0)
     assert not found[..., 1].any()
 
@@ -251,3 +254,17 @@ def test_every_config_composes_and_builds(command, overrides):
     for entry in entries:
         arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten")}
         assert build("entry", arguments, array=array, num_users=settings.num_users).array is array
+
+
+def test_the_models_own_frame_is_sent():
+    Path("listener.py").write_text(
+        "import lightning, torch\n"
+        "class Listener(lightning.Callback):\n"
+        "    def on_train_batch_start(self, trainer, module, batch, index):\n"
+        "        torch.save(batch['x'], 'x.pt')\n"
+    )
+    frame = ["+model.constellation=qpsk", "+model.labels=true"]
+    run(*TRAIN, *frame, "out=a", "trainer.max_steps=1", "+trainer.callbacks=[{_target_:listener.Listener}]")
+    x = torch.load("x.pt")
+    assert_close(x.abs(), torch.ones(3, 2, 24))
+    assert_close(x[0, :, :2], torchbcse.Frame(2, "qpsk", labels=True).head.to(x))

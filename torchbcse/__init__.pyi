@@ -5,6 +5,8 @@ from ._aemmp.model import AEMMP as AEMMP
 from ._aemmp.reading import Reading as Reading
 from ._aemmp.schedules import Schedule as Schedule
 from ._amp.adaptive import AdaptiveDamping as AdaptiveDamping
+from ._amp.belief import Belief as Belief
+from ._amp.prior import Prior as Prior
 from ._core.estimate import Estimate as Estimate
 from ._files.blocks import load_blocks as load_blocks
 from ._model.arrays import ULA as ULA

@@ -80,3 +80,21 @@ def choose_blocks(mask: Tensor, chosen: _Tree, other: _Tree) -> _Tree:
 def along_blocks(value: Tensor, like: Tensor) -> Tensor:
     """One ``value`` for each block, shaped to broadcast against ``like``."""
     return value.view(-1, *[1] * (like.ndim - 1))
+
+
+def check_returned(name: str, value: object, like: Tensor) -> Tensor:
+    """What a user's module returned, in the shape and precision of ``like``. Axes of size 1 broadcast."""
+    if (
+        isinstance(value, Tensor)
+        and (value.is_complex(), value.ndim) == (like.is_complex(), like.ndim)
+        and all(size in (1, wanted) for size, wanted in zip(value.shape, like.shape, strict=True))
+    ):
+        return value.to(like.dtype).expand_as(like)
+    found = f"{value.dtype} {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+    kind = "complex" if like.is_complex() else "real"
+    raise ValueError(f"{name} must be a {kind} tensor {tuple(like.shape)}; got {found}")
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether ``tensor`` can be read, which it cannot while a model is traced, or on the meta device."""
+    return not (tensor.is_meta or torch.compiler.is_compiling())

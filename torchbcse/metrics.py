@@ -1,7 +1,7 @@
 """Measures of an estimate against the truth, one value per block.
 
 Signals are ``(..., K, T)`` and channels ``(..., N, K)``. An estimate may have more users than the truth.
-NMSE is in dB.
+NMSE is in dB. NumPy arrays serve as well as tensors, and results are on the device of the estimate.
 """
 
 import math
@@ -13,6 +13,7 @@ from torchbcse._core.algebra import lmmse, power, take_rows
 from torchbcse._core.assignment import best_assignment
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
+from torchbcse._tensors import accepts_numpy
 
 __all__ = [
     "FAILURE_DB",
@@ -33,48 +34,53 @@ __all__ = [
 FAILURE_DB = -15.0  # a block whose aligned NMSE is above this has failed
 
 
+@accepts_numpy
 def match_users(x_hat: Tensor, x: Tensor) -> Tensor:
     """For each true user, its row of ``x_hat`` ``(..., K)``, in the order of least aligned error."""
-    if x_hat.ndim < 2 or x_hat.shape[-1] != x.shape[-1] or x_hat.shape[-2] < x.shape[-2]:
-        raise ValueError(
-            f"an estimate {tuple(x_hat.shape)} does not cover a truth {tuple(x.shape)}: (..., K, T)"
-        )
+    _check_covers(x_hat, x)
     x_hat = _finite(x_hat.detach()).to(torch.complex128)
     return best_assignment(power(x.to(x_hat) @ x_hat.mH) / _energy(x_hat).unsqueeze(-2))
 
 
+@accepts_numpy
 def aligned_nmse(x_hat: Tensor, x: Tensor) -> Tensor:
     """NMSE of X after the best order of users and the best complex gain for each."""
     return _nmse(_best_gain(_matched(x_hat, x), x), x)
 
 
+@accepts_numpy
 def reference_nmse(x_hat: Tensor, x: Tensor) -> Tensor:
     """The paper's NMSE of X: users in the best order, each with the gain that the estimator gave it."""
     return _nmse(_matched(x_hat, x), x)
 
 
+@accepts_numpy
 def channel_nmse(h_hat: Tensor, h: Tensor, order: Tensor, *, aligned: bool = True) -> Tensor:
     """NMSE of H with users in ``order`` (from ``match_users``), and, if ``aligned``, their best gains."""
     columns = take_rows(_finite(h_hat).mT, order)
     return _nmse(_best_gain(columns, h.mT) if aligned else columns, h.mT)
 
 
+@accepts_numpy
 def symbol_error_rate(x_hat: Tensor, x: Tensor, constellation: str, *, skip: int = 0) -> Tensor:
     """Share of wrong symbols after the first ``skip``. Users are matched; phases are left as they are."""
     return _wrong_bits(_matched(x_hat, x), x, constellation, skip).any(-1).double().mean((-2, -1))
 
 
+@accepts_numpy
 def bit_error_rate(x_hat: Tensor, x: Tensor, constellation: str, *, skip: int = 0) -> Tensor:
     """Share of wrong bits, counted as ``symbol_error_rate`` counts symbols."""
     return _wrong_bits(_matched(x_hat, x), x, constellation, skip).double().mean((-3, -2, -1))
 
 
+@accepts_numpy
 def goodput(x_hat: Tensor, x: Tensor, frame: Frame) -> Tensor:
     """Payload bits in error-free user frames. Row k must be user k: the truth matches nothing here."""
-    wrong = _wrong_bits(_finite(x_hat), x, frame.constellation.name, frame.overhead).flatten(-2)
+    wrong = _wrong_bits(_first_users(x_hat, x), x, frame.constellation.name, frame.overhead).flatten(-2)
     return (~wrong.any(-1)).sum(-1) * wrong.shape[-1]
 
 
+@accepts_numpy
 def blind_rate(x_hat: Tensor, x: Tensor, num_pilots: int = 1, *, labels: bool = True) -> Tensor:
     """Sum rate in bits per symbol time, less the reference symbol and the ID labels; eq. (46)."""
     users, length = x.shape[-2:]
@@ -82,12 +88,14 @@ def blind_rate(x_hat: Tensor, x: Tensor, num_pilots: int = 1, *, labels: bool = 
     return (1 - num_pilots / length) * _sum_rate(_matched(x_hat, x), x) - label_bits / length
 
 
+@accepts_numpy
 def training_rate(x_hat: Tensor, x: Tensor, num_pilots: int) -> Tensor:
     """Sum rate in bits per symbol time of the data after ``num_pilots`` pilots; eq. (47)."""
     data = slice(num_pilots, None)
-    return (1 - num_pilots / x.shape[-1]) * _sum_rate(_finite(x_hat)[..., data], x[..., data])
+    return (1 - num_pilots / x.shape[-1]) * _sum_rate(_first_users(x_hat, x)[..., data], x[..., data])
 
 
+@accepts_numpy
 def known_channel_estimate(y: Tensor, h: Tensor, noise_var: Tensor | float) -> Tensor:
     """LMMSE detection with the true H, free of bias. Its aligned NMSE is the known-channel bound."""
     noise = torch.as_tensor(noise_var, dtype=torch.float64, device=y.device)
@@ -95,6 +103,7 @@ def known_channel_estimate(y: Tensor, h: Tensor, noise_var: Tensor | float) -> T
     return (x_hat / (1 - error).clamp_min(1e-12)).to(y.dtype)
 
 
+@accepts_numpy
 def training_loss(x_hat: Tensor, x: Tensor, h_hat: Tensor | None = None, h: Tensor | None = None) -> Tensor:
     """The mean of the block's aligned NMSE and its users' own, in dB; the matching is detached.
 
@@ -111,6 +120,7 @@ def training_loss(x_hat: Tensor, x: Tensor, h_hat: Tensor | None = None, h: Tens
     return loss if h_hat is None or h is None else loss.lerp(of_rows(h_hat.mT, h.mT), 0.25)
 
 
+@accepts_numpy
 def summarize(nmse_db: Tensor) -> dict[str, float]:
     """Quartiles of per-block NMSE, its linear mean in dB, and the share of failed blocks."""
     values = nmse_db.detach().double().flatten().cpu().nan_to_num(0.0)
@@ -122,6 +132,13 @@ def summarize(nmse_db: Tensor) -> dict[str, float]:
         "mean": float(_decibels((10 ** (values / 10)).mean())),
         "failed": float((values > FAILURE_DB).double().mean()),
     }
+
+
+def _check_covers(x_hat: Tensor, x: Tensor) -> None:
+    if x_hat.ndim < 2 or x_hat.shape[-1] != x.shape[-1] or x_hat.shape[-2] < x.shape[-2]:
+        raise ValueError(
+            f"an estimate {tuple(x_hat.shape)} does not cover a truth {tuple(x.shape)}: (..., K, T)"
+        )
 
 
 def _finite(values: Tensor) -> Tensor:
@@ -138,6 +155,11 @@ def _matched(x_hat: Tensor, x: Tensor) -> Tensor:
     return take_rows(_finite(x_hat), match_users(x_hat, x))
 
 
+def _first_users(x_hat: Tensor, x: Tensor) -> Tensor:
+    _check_covers(x_hat, x)
+    return _finite(x_hat)[..., : x.shape[-2], :]
+
+
 def _best_gain(rows: Tensor, truth: Tensor) -> Tensor:
     return rows * ((truth * rows.conj()).sum(-1) / _energy(rows)).unsqueeze(-1)
 
@@ -147,7 +169,9 @@ def _decibels(ratio: Tensor) -> Tensor:
 
 
 def _nmse(estimate: Tensor, truth: Tensor) -> Tensor:
-    return _decibels(power(estimate - truth).sum((-2, -1)) / power(truth).sum((-2, -1)))
+    """A truth of zero cannot be estimated, and counts as 0 dB."""
+    error, energy = power(estimate - truth).sum((-2, -1)), power(truth).sum((-2, -1))
+    return _decibels(error.where(energy > 0, 1.0) / energy.where(energy > 0, 1.0))
 
 
 def _wrong_bits(x_hat: Tensor, x: Tensor, constellation: str, skip: int) -> Tensor:

@@ -4,6 +4,7 @@ import glob
 import os
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from torchbcse._aemmp import checkpoints
 from torchbcse._aemmp.model import AEMMP
@@ -23,7 +24,7 @@ def ablate(config: Ablate) -> None:
     """Run every arm on the same blocks; write the tables, the paired differences and three figures."""
     if any(len(pair) != 2 for pair in config.comparisons):
         raise ValueError(f"comparisons must be pairs [method, against], got {config.comparisons}")
-    trained = _trained_arms(config.checkpoints)
+    trained = _trained_arms(config.checkpoints, config.model)
     names = {name for name, _ in trained}
     entries = [
         (name, entry) for name, entry in config.methods.items() if entry is not None and name not in names
@@ -52,12 +53,12 @@ def ablate(config: Ablate) -> None:
     print(f"Tables and figures are in {out}")
 
 
-def _trained_arms(patterns: list[str]) -> list[Entry]:
+def _trained_arms(patterns: list[str], own: dict[str, Any]) -> list[Entry]:
     """An entry for each file; a folder stands for every last.ckpt below it.
 
     Runs that differ only in their seed share a name. Other files of that name are numbered.
     """
-    entries = []
+    entries, unused = [], set(own)
     repeats: Counter[str] = Counter()
     recipes: dict[str, dict[str, int]] = {}
     for pattern in map(os.path.expanduser, patterns):
@@ -72,7 +73,8 @@ def _trained_arms(patterns: list[str]) -> list[Entry]:
                 f"checkpoints: found no model at {pattern}; give files, or folders of runs"
             )
         for path in paths:
-            recipe = checkpoints.read_record(path).get("training", {}).get("config", {})
+            record = checkpoints.read_record(path)
+            recipe = record.get("training", {}).get("config", {})
             name = str(recipe.get("name", path.stem))
             # A second file of one seed, such as best.ckpt, is no independent replicate.
             run = fingerprint(recipe or {"name": name})
@@ -80,9 +82,28 @@ def _trained_arms(patterns: list[str]) -> list[Entry]:
             key = fingerprint([recipe | {"seed": None}, repeats[run]])
             variants = recipes.setdefault(name, {})
             number = variants.setdefault(key, len(variants) + 1)
-            entry = {"_target_": "torchbcse.AEMMP.load", "path": str(path)}
+            entry = _loading(path, record["classes"], own)
+            unused -= {"_target_" if part == "model" else part for part in record["classes"]}
             entries.append((name if number == 1 else f"{name}_{number}", entry))
+    if unused:
+        raise ValueError(
+            f"model.{min(unused)} names a class of your own for checkpoints, but none of them has one"
+        )
     return entries
+
+
+def _loading(path: Path, classes: dict[str, str], own: dict[str, Any]) -> dict[str, Any]:
+    """The entry that opens ``path``. A file never imports a class, so the command must name those in it."""
+    entry = {"_target_": "torchbcse.AEMMP.load", "path": str(path)}
+    for part, name in classes.items():
+        key = "_target_" if part == "model" else part
+        if key not in own:
+            setting = "model._target_" if part == "model" else f"model.{part}._target_"
+            raise ValueError(
+                f"{path} has your class {name}; add +{setting}=MODULE.{name}, with its arguments"
+            )
+        entry[key] = f"{own[key]}.load" if part == "model" else own[key]
+    return entry
 
 
 def _draw(config: Ablate, entries: list[Entry], rows: list[Row], summary: list[Row]) -> None:

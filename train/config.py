@@ -1,7 +1,7 @@
 """The typed form of each command's configuration. The defaults are in conf/."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
 from omegaconf import MISSING, DictConfig, OmegaConf
@@ -26,6 +26,9 @@ class Optimizer:
     clip: float = MISSING
     smoothing: float = MISSING
     radius: float = MISSING
+    # Keys that came after 0.1.0 have defaults here too, so that its saved configs still run.
+    network_lr: float = 0.003
+    network_clip: float = 1.0
 
 
 @dataclass
@@ -58,6 +61,7 @@ class Experiment(Run):
 class Ablate(Run):
     checkpoints: list[str] = MISSING
     comparisons: list[list[str]] = MISSING
+    model: dict[str, Any] = field(default_factory=dict)
 
 
 def validated(config: DictConfig, kind: type[_Config], command: str) -> _Config:

@@ -11,6 +11,7 @@ import torch
 from torchbcse._checks import check_count, check_number
 from torchbcse._experiments.factory import SPLITS, build_channels
 from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.frames import Frame
 from torchbcse._model.simulation import simulate
 from torchbcse.train.config import Train
 
@@ -24,14 +25,14 @@ class SimulatedBlocks(lightning.LightningDataModule):
     blocks by the seed alone, so they never meet a block from here.
     """
 
-    def __init__(self, config: Train, array: AntennaArray, dtype: torch.dtype) -> None:
+    def __init__(self, config: Train, array: AntennaArray, frame: Frame, dtype: torch.dtype) -> None:
         super().__init__()
         data = config.data
         check_count("data.batch_size", data.batch_size)
         check_count("data.validation_blocks", data.validation_blocks)
         if len(data.snr_db) != 2 or check_number("data.snr_db", data.snr_db[1] - data.snr_db[0]) < 0:
             raise ValueError(f"data.snr_db must be [lowest, highest], got {data.snr_db}")
-        self.config, self.array, self.dtype = config, array, dtype
+        self.config, self.array, self.frame, self.dtype = config, array, frame, dtype
         self.channels = {
             name: build_channels(config.channel, array, config.num_users, name) for name in SPLITS
         }
@@ -65,6 +66,7 @@ class SimulatedBlocks(lightning.LightningDataModule):
             blocks=indices.tolist(),
             block_length=self.config.block_length,
             snr_db=(lowest + (highest - lowest) * places).tolist(),
+            frame=self.frame,
             channel=self.channels[split],
             seed=key,
             dtype=self.dtype,

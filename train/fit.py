@@ -18,7 +18,7 @@ from torchbcse._aemmp import checkpoints
 from torchbcse._checks import check_count
 from torchbcse._core.atomic import atomic_write
 from torchbcse._experiments.factory import build, build_array
-from torchbcse.train.config import Train
+from torchbcse.train.config import Optimizer, Train
 from torchbcse.train.data import SimulatedBlocks
 from torchbcse.train.module import ScheduleLearner
 
@@ -37,8 +37,11 @@ def train(config: Train, folder: Path, *, multirun: bool = False) -> None:
             "use 32-true or 64-true"
         )
     array = build_array(config.array)
+    torch.manual_seed(config.seed)  # a network's first weights
     learner = ScheduleLearner(build("model", config.model, array=array, num_users=config.num_users), config)
-    data = SimulatedBlocks(config, array, dtype)
+    if dtype == torch.complex128:  # Lightning would convert only after a resume has rounded the weights
+        learner.double()
+    data = SimulatedBlocks(config, array, learner.model.frame, dtype)
     last = folder / "last.ckpt"
     _quieten_lightning()
     trainer = _trainer(config, folder, last)
@@ -114,6 +117,8 @@ def _check_same_run(learner: ScheduleLearner, last: Path) -> None:
     if not last.exists():
         raise FileNotFoundError(f"there is no {last} to resume; set out= to the folder of the run")
     stored = checkpoints.read_record(last).get("training", {}).get("config", {})
+    if stored:
+        stored["optimizer"] = asdict(Optimizer(**stored["optimizer"]))  # with the keys that came after it
     current = learner.record()["training"]["config"]
     changed = [key for key in stored if key not in _FREE_ON_RESUME and stored[key] != current.get(key)]
     if changed or not stored:

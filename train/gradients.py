@@ -1,7 +1,8 @@
-"""Descent directions for the schedules, robust to blocks on which the layers are chaotic or diverge.
+"""Descent directions, robust to blocks on which the layers are chaotic or diverge.
 
-Each block runs on its own copy of the parameters. One backward pass then gives every block's own gradient,
-so that one can be clipped or dropped without touching the others.
+Each block runs on its own copy of the schedules and the grid. One backward pass then gives every block's own
+gradient, so that one can be clipped or dropped without touching the others. Networks are shared by all
+blocks, and get their ordinary gradient.
 """
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.func import functional_call
 
 from torchbcse._aemmp.model import AEMMP
+from torchbcse._aemmp.own_modules import is_step_size
 from torchbcse._model.simulation import Blocks
 from torchbcse._tensors import join_blocks
 from torchbcse.metrics import training_loss
@@ -16,25 +18,33 @@ from torchbcse.metrics import training_loss
 
 def backpropagated(
     model: AEMMP, blocks: Blocks, clip: float, smoothing: float
-) -> tuple[Tensor, list[Tensor]]:
-    """Each block's loss, and the clipped mean gradient of each trainable parameter."""
-    copies = {name: copy.requires_grad_() for name, copy in _copies(model, len(blocks.y)).items()}
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Each block's loss, and the mean gradient of each trainable parameter; the step sizes' is clipped."""
+    copies = {name: copy.requires_grad_() for name, copy in _copies(model, len(blocks)).items()}
+    inputs = copies | networks(model)
     loss = _loss(model, copies, blocks)
-    gradients = torch.autograd.grad(loss.sum(), list(copies.values()), materialize_grads=True)
-    finite = torch.cat([gradient.flatten(1) for gradient in gradients], 1).isfinite().all(1)
-    means = []
-    for name, gradient in zip(copies, gradients, strict=True):
-        gradient = gradient[finite]
-        if name != "grid":
-            gradient = _smoothed(gradient, smoothing)
-        means.append(_clipped_sum(gradient, clip) / len(finite))
-    return loss.detach(), means
+    if not loss.requires_grad:
+        raise ValueError(f"the estimate does not depend on {', '.join(inputs)}, so nothing can be learned")
+    found = torch.autograd.grad(loss.sum(), list(inputs.values()), materialize_grads=True)
+    gradients = dict(zip(inputs, found, strict=True))
+    finite = torch.ones_like(loss, dtype=torch.bool)
+    for name in copies:
+        finite &= gradients[name].flatten(1).isfinite().all(1)
+    for name in copies:
+        gradient = gradients[name][finite]
+        gradients[name] = _clipped_sum(gradient if name == "grid" else _smoothed(gradient, smoothing), clip)
+    return loss.detach(), {name: gradient / len(blocks) for name, gradient in gradients.items()}
+
+
+def networks(model: AEMMP) -> dict[str, Tensor]:
+    """The trainable parameters that are neither schedules nor the grid."""
+    return {name: p for name, p in model.named_parameters() if p.requires_grad and not is_step_size(name)}
 
 
 @torch.no_grad()
 def searched(
     model: AEMMP, blocks: Blocks, radius: float, generator: torch.Generator
-) -> tuple[Tensor, list[Tensor]]:
+) -> tuple[Tensor, dict[str, Tensor]]:
     """The same from forward passes alone, for schedules that stay constant over layers and SNRs.
 
     Every block runs twice, with the constants moved at random by plus and minus ``radius``.
@@ -49,22 +59,30 @@ def searched(
         moves.append(move)
     loss = _loss(model, copies, join_blocks([blocks, blocks]))
     slope = (loss[:count] - loss[count:]).to(moves[0]) / (2 * radius * count)
-    return loss, [torch.tensordot(slope, move, 1) for move in moves]
+    return loss, {name: torch.tensordot(slope, move, 1) for name, move in zip(copies, moves, strict=True)}
 
 
 def _copies(model: AEMMP, count: int) -> dict[str, Tensor]:
-    trainable = {name: value for name, value in model.named_parameters() if value.requires_grad}
+    trainable = {
+        name: value for name, value in model.named_parameters() if value.requires_grad and is_step_size(name)
+    }
     return {name: value.detach().expand(count, *value.shape).clone() for name, value in trainable.items()}
 
 
 def _loss(model: AEMMP, copies: dict[str, Tensor], blocks: Blocks) -> Tensor:
+    """Where the graph is cut, the mean of the losses at all cuts and at the end."""
     schedules = {name: copy for name, copy in copies.items() if name != "grid"}
-    chunk_size, model.chunk_size = model.chunk_size, len(blocks.y)  # the copies line up with one whole chunk
+    cuts = range(model.detach_every or model.em_rounds, model.em_rounds, model.detach_every or 1)
+    # Only what is needed, since a subclass's forward may take no keywords.
+    wanted = {"grid": copies.get("grid", blocks.grid), "history": True if cuts else None}
+    keywords = {name: value for name, value in wanted.items() if value is not None}
+    chunk_size, model.chunk_size = model.chunk_size, len(blocks)  # the copies line up with one whole chunk
     try:
-        estimate = functional_call(model, schedules, blocks.y, {"grid": copies.get("grid", blocks.grid)})
+        estimate = functional_call(model, schedules, blocks.y, keywords)
     finally:
         model.chunk_size = chunk_size
-    return training_loss(estimate.x, blocks.x, estimate.h, blocks.h)
+    losses = [training_loss(estimate.history.x[:, cut - 1], blocks.x) for cut in cuts]
+    return torch.stack([*losses, training_loss(estimate.x, blocks.x, estimate.h, blocks.h)]).mean(0)
 
 
 def _smoothed(gradient: Tensor, width: float) -> Tensor:
@@ -81,5 +99,7 @@ def _clipped_sum(gradient: Tensor, clip: float) -> Tensor:
     if not len(gradient):
         return gradient.sum(0)
     size = gradient.abs()
-    limit = clip * size.masked_fill(size == 0, torch.nan).nanmedian(0).values.nan_to_num(0.0)
+    # A quantile, since a median with its indices is refused on CUDA in deterministic mode.
+    median = size.masked_fill(size == 0, torch.nan).nanquantile(0.5, 0, interpolation="lower")
+    limit = clip * median.nan_to_num(0.0)
     return gradient.clamp(-limit, limit).sum(0)

@@ -1,5 +1,6 @@
-"""The Lightning module that learns an unrolled model's schedules."""
+"""The Lightning module that learns an unrolled model's schedules and networks."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchbcse import metrics
 from torchbcse._aemmp import checkpoints
 from torchbcse._aemmp.model import AEMMP
+from torchbcse._aemmp.own_modules import is_step_size
 from torchbcse._aemmp.schedules import Schedule
 from torchbcse._checks import check_choice, check_number
 from torchbcse._model.simulation import Blocks
@@ -19,43 +21,74 @@ from torchbcse.train.config import Train
 from torchbcse.train.data import Batch
 
 _GRID_RATE = 0.1  # of a grid spacing, per unit of the learning rate
+_MOST_DROPPED = 20  # steps in a row, before training gives up
 
 
 class ScheduleLearner(lightning.LightningModule):
-    """Adam on the parameters that ``config.arm.learn`` names: schedules, and perhaps ``grid``."""
+    """Adam on the schedules that ``config.arm.learn`` names, perhaps on ``grid``, and on all networks."""
 
     def __init__(self, model: AEMMP, config: Train) -> None:
         super().__init__()
-        if not isinstance(model.schedule, Schedule):
+        if not isinstance(model, AEMMP):
+            raise ValueError(f"model._target_ must build a torchbcse.AEMMP, not {type(model).__name__}")
+        learn = [check_choice("arm.learn", name, (*Schedule.NAMES, "grid")) for name in config.arm.learn]
+        method = check_choice("optimizer.method", config.optimizer.method, ("gradient", "search"))
+        for name in ("lr", "half_life", "clip", "radius", "network_lr", "network_clip"):
+            check_number(f"optimizer.{name}", getattr(config.optimizer, name), above=0)
+        networks = gradients.networks(model)
+        if method == "search" and (networks or "grid" in learn):
+            remedy = "use another arm for networks" if networks else "take grid out of arm.learn"
+            raise ValueError(f"optimizer.method=search tunes constants only; {remedy}")
+        if isinstance(model.schedule, Schedule):
+            model.schedule.unfreeze(name for name in learn if name != "grid")
+            if not model.tune_angles:
+                model.schedule.get_parameter("angle_step").requires_grad_(False)
+        elif not networks:
             raise ValueError(
                 "model.schedule must be a torchbcse.Schedule; paper damping has nothing to learn"
             )
-        learn = [check_choice("arm.learn", name, (*Schedule.NAMES, "grid")) for name in config.arm.learn]
-        method = check_choice("optimizer.method", config.optimizer.method, ("gradient", "search"))
-        if method == "search" and "grid" in learn:
-            raise ValueError("optimizer.method=search tunes constants only; take grid out of arm.learn")
-        for name in ("lr", "half_life", "clip", "radius"):
-            check_number(f"optimizer.{name}", getattr(config.optimizer, name), above=0)
-        model.schedule.unfreeze(name for name in learn if name != "grid")
-        if not model.tune_angles:
-            model.schedule.get_parameter("angle_step").requires_grad_(False)
         model.grid.requires_grad_("grid" in learn)
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise ValueError(f"arm.learn={learn} leaves nothing to learn; name schedules such as damping")
-        self.model, self.config = model, config
+        self.model, self.config = model.train(), config
+        self.dropped_in_a_row = 0
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Batch, index: int) -> Tensor:
         blocks, settings = Blocks(**batch), self.config.optimizer
+        key = np.random.SeedSequence([self.config.seed, self.global_step, self.global_rank])
+        seed = int(key.generate_state(1)[0])
         if settings.method == "gradient":
+            # Dropout and the like then repeat after a resume.
+            torch.manual_seed(seed + index % self.trainer.accumulate_grad_batches)
             loss, directions = gradients.backpropagated(self.model, blocks, settings.clip, settings.smoothing)
+            directions |= self._clipped({name: directions[name] for name in gradients.networks(self.model)})
         else:
-            key = np.random.SeedSequence([self.config.seed, self.global_step, self.global_rank])
-            generator = torch.Generator().manual_seed(int(key.generate_state(1)[0]))
+            generator = torch.Generator().manual_seed(seed)
             loss, directions = gradients.searched(self.model, blocks, settings.radius, generator)
         self.log("train/loss", loss.mean(), prog_bar=True, batch_size=len(loss))
         # Its gradient is the clipped one, which Lightning and DDP then treat like any other.
-        trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        return torch.stack([(p * d).sum() for p, d in zip(trainable, directions, strict=True)]).sum()
+        terms = [(self.model.get_parameter(name) * d.conj()).real.sum() for name, d in directions.items()]
+        return torch.stack(terms).sum()
+
+    def _clipped(self, directions: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The networks' gradient, held to its greatest norm, or zero if it is not finite."""
+        if not directions:
+            return {}
+        norm = float(torch.nn.utils.get_total_norm(directions.values()))
+        self.log("train/network_gradient", norm, batch_size=1)
+        if math.isfinite(norm):
+            self.dropped_in_a_row = 0
+            return {
+                name: d / max(1, norm / self.config.optimizer.network_clip) for name, d in directions.items()
+            }
+        self.dropped_in_a_row += 1
+        if self.dropped_in_a_row >= _MOST_DROPPED or self.dropped_in_a_row == self.trainer.max_steps:
+            raise ValueError(
+                f"the networks' gradient was not finite in {self.dropped_in_a_row} steps in a row; look "
+                "for a log, a root or an abs of zero in them, lower optimizer.network_lr, or set "
+                "+model.detach_every=3"
+            )
+        return {name: torch.zeros_like(direction) for name, direction in directions.items()}
 
     def validation_step(self, batch: Batch) -> None:
         self.log_dict(
@@ -74,17 +107,25 @@ class ScheduleLearner(lightning.LightningModule):
     def score(self, batch: Batch) -> dict[str, float]:
         """The loss in dB, the mean of the blocks' aligned NMSE in dB, and the share of failed blocks."""
         blocks = Blocks(**batch)
-        estimate = self.model(blocks.y, grid=blocks.grid)
+        was_training = self.model.training
+        estimate = self.model.eval()(blocks.y, **({} if blocks.grid is None else {"grid": blocks.grid}))
+        self.model.train(was_training)
         nmse = metrics.aligned_nmse(estimate.x, blocks.x)
         loss = float(metrics.training_loss(estimate.x, blocks.x, estimate.h, blocks.h).mean())
         return {"loss": loss, "nmse": float(nmse.mean()), "failed": metrics.summarize(nmse)["failed"]}
 
     def configure_optimizers(self) -> Any:
         settings, grid = self.config.optimizer, self.model.grid
-        schedules = [p for p in self.model.parameters() if p.requires_grad and p is not grid]
+        schedules = [
+            p
+            for name, p in self.model.named_parameters()
+            if p.requires_grad and is_step_size(name) and p is not grid
+        ]
         groups: list[dict[str, Any]] = [{"params": schedules}] if schedules else []
         if grid.requires_grad:
             groups.append({"params": [grid], "lr": settings.lr * _GRID_RATE * torch.pi / len(grid)})
+        if networks := list(gradients.networks(self.model).values()):
+            groups.append({"params": networks, "lr": settings.network_lr, "betas": (0.9, 0.99)})
         optimizer = torch.optim.Adam(groups, lr=settings.lr, betas=(0.8, 0.99))
         # A half-life, unlike a cosine, does not depend on max_steps, so a finished run can be extended.
         decay = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5 ** (1 / settings.half_life))

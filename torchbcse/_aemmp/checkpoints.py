@@ -3,16 +3,19 @@
 import json
 import pickle
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
-from torchbcse._aemmp.reading import Reading
+from torchbcse._aemmp.own_modules import is_step_size
+from torchbcse._aemmp.reading import Reading, checked_reading
 from torchbcse._aemmp.schedules import Schedule
 from torchbcse._amp.adaptive import AdaptiveDamping
+from torchbcse._amp.prior import Prior
 from torchbcse._checks import check_choice
 from torchbcse._core.atomic import atomic_write
 from torchbcse._model import arrays
@@ -21,40 +24,37 @@ if TYPE_CHECKING:
     from torchbcse._aemmp.model import AEMMP
 
 KEY = "torchbcse"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_SCHEDULE = "searched"
 _SHIPPED = Path(__file__).parents[1] / "schedules"
 _ARRAYS = {
     kind.__name__: kind
     for kind in (arrays.ULA, arrays.LinearArray, arrays.LensArray, arrays.URA, arrays.ArbitraryArray)
 }
-_PLAIN_SETTINGS = (
-    "num_users",
+ALGORITHM_SETTINGS = (
     "tune_angles",
     "support",
     "em_rounds",
     "amp_layers",
     "start",
-    "labels",
     "project",
     "layer_tolerance",
     "round_tolerance",
     "seed",
 )
+_PLAIN_SETTINGS = ("num_users", "labels", *ALGORITHM_SETTINGS)
+_PARTS = ("schedule", "reading", "prior", "damping")  # arguments that may be of a user's class
+_BUILT_IN = (Schedule, AdaptiveDamping, Reading, Prior, type(None))
 
 
 def describe(model: "AEMMP") -> dict[str, Any]:
-    """All that decides a model's results, as numbers, strings, lists and dicts."""
+    """All that decides a model's results, as numbers, strings, lists, dicts and tensors."""
     reference: Any = model.reference
     if reference not in ("default", None):
         reference = [complex(reference).real, complex(reference).imag]
     if isinstance(model.schedule, Schedule):
-        offsets = {name: values.tolist() for name, values in model.schedule.state_dict().items()}
-        schedule: dict[str, Any] = {
-            "constants": dict(model.schedule.constants),
-            "offsets": offsets,
-            "flat": model.schedule.is_flat,
-        }
+        offsets = {name: model.schedule.get_parameter(name).tolist() for name in Schedule.NAMES}
+        schedule = model.schedule._settings() | {"offsets": offsets}
     else:
         schedule = {"adaptive": asdict(model.schedule)}
     return {
@@ -66,6 +66,8 @@ def describe(model: "AEMMP") -> dict[str, Any]:
         "reading": asdict(model.reading),
         "grid": model.grid.tolist(),
         "schedule": schedule,
+        "classes": _own_classes(model),
+        "weights": _network_weights(model),
     }
 
 
@@ -73,7 +75,7 @@ def write(record: dict[str, Any], path: str | PathLike[str], overwrite: bool) ->
     """JSON for a ``.json`` path, and torch's format otherwise."""
     with atomic_write(Path(path), overwrite) as temporary:
         if Path(path).suffix == ".json":
-            temporary.write_text(json.dumps({KEY: record}) + "\n")
+            temporary.write_text(json.dumps({KEY: record}, default=_tensor_as_json) + "\n")
         else:
             torch.save({KEY: record}, temporary)
 
@@ -90,7 +92,11 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
         file.seek(0)
         try:
             with warnings.catch_warnings(action="ignore"):  # torch warns before it refuses a foreign pickle
-                content = json.load(file) if is_json else torch.load(file, "cpu", weights_only=True)
+                content = (
+                    json.load(file, object_hook=_tensor_from_json)
+                    if is_json
+                    else torch.load(file, "cpu", weights_only=True)
+                )
         except pickle.UnpicklingError:
             raise ValueError(
                 f"{path} is not a torchbcse model: it is damaged or holds pickled code"
@@ -107,31 +113,114 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {record['format_version']}, but this release reads up to "
             f"{FORMAT_VERSION}; upgrade torchbcse"
         )
-    return record
+    return {"classes": {}, "weights": {}} | record  # version 1 had neither
 
 
-def read_arguments(path: str | PathLike[str], changes: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of ``AEMMP`` that a file holds, with ``changes`` in place of stored ones."""
-    record = read_record(path)
-    try:
-        arguments = _arguments(record)
-    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        reason = str(error).partition("\n")[0]
-        raise ValueError(f"{path} is damaged ({type(error).__name__}: {reason}); save it again") from None
-    array = changes.get("array", arguments["array"])
-    if array is None:
-        raise ValueError(f"{path} was made for a custom array, {record['array']['class']}; pass it as array=")
-    if (
-        "grid_size" in changes
-        or not isinstance(array, arrays.AntennaArray)
-        or _describe_array(array) != record["array"]
-    ):
-        del arguments["grid"]
-    return arguments | changes
+class StoredModel:
+    """A model's file, and the way from it to the same model. A user's class is named but never imported."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path, self.record = path, read_record(path)
+        try:
+            self._arguments = _arguments(self.record)
+            self.classes: dict[str, str] = dict(self.record["classes"])
+            self._weights: dict[str, Tensor] = dict(self.record["weights"])
+            if any(weights.isnan().any() for weights in self._weights.values()):
+                raise ValueError("its weights hold a NaN")
+        except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+            reason = str(error).partition("\n")[0]
+            raise ValueError(f"{path} is damaged ({type(error).__name__}: {reason}); save it again") from None
+
+    def is_of_subclass(self, kind: type) -> bool:
+        """Whether the file holds a subclass of ``AEMMP``, which ``kind`` must then be."""
+        name = self.classes.get("model")
+        if name not in (None, kind.__name__):
+            raise ValueError(f"{self.path} holds a {name}, a subclass of AEMMP; open it with {name}.load")
+        return name is not None
+
+    def arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of ``AEMMP``: ``changes``, and those stored ones that do not contradict them."""
+        stored = dict(self._arguments)
+        array = changes.get("array", stored["array"])
+        if array is None:
+            name = self.record["array"]["class"]
+            raise ValueError(f"{self.path} was made for a custom array, {name}; pass it as array=")
+        if (
+            "grid_size" in changes
+            or checked_reading(changes.get("reading", stored["reading"])).sine_grid
+            != stored["reading"].sine_grid
+            or not isinstance(array, arrays.AntennaArray)
+            or _describe_array(array) != self.record["array"]
+        ):
+            del stored["grid"]
+        if isinstance(changes.get("schedule"), Schedule):
+            del stored["em_rounds"], stored["amp_layers"]
+        return stored | changes
+
+    def fill(self, model: "AEMMP", changes: dict[str, Any]) -> None:
+        """Give a user's modules their stored weights, unless ``changes`` puts one of ours in their place."""
+        present = _own_classes(model)
+        replaced = {
+            part for part in _PARTS if part in changes and not (part in present and part in self.classes)
+        }
+        for part, name in self.classes.items():
+            if part not in replaced and present.get(part) != name:
+                raise ValueError(
+                    f"{self.path} was saved with a {part} of your class {name}; pass one as {part}="
+                )
+
+        def kept(weights: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in weights.items() if name.partition(".")[0] not in replaced}
+
+        state, schedule = kept(self._weights), self._arguments["schedule"]
+        names = ", ".join(self.classes.values())
+        if differing := sorted(state.keys() ^ kept(_network_weights(model)).keys()):
+            raise ValueError(
+                f"{self.path} and this model differ in the weights {', '.join(differing[:3])}; "
+                f"build {names or 'it'} as it was when saved"
+            )
+        if "schedule" in self.classes.keys() - replaced and isinstance(schedule, Schedule):
+            state |= schedule.state_dict(prefix="schedule.")
+        try:
+            model.load_state_dict(state, strict=False)
+        except RuntimeError as error:
+            reason = str(error).splitlines()[1].strip()
+            raise ValueError(
+                f"{self.path} does not fit: {reason} Build {names} as it was when saved"
+            ) from None
+
+
+def _own_classes(model: "AEMMP") -> dict[str, str]:
+    kinds = {part: type(getattr(model, part)) for part in _PARTS}
+    own = {part: kind.__name__ for part, kind in kinds.items() if kind not in _BUILT_IN}
+    return own if type(model).__module__.startswith("torchbcse.") else own | {"model": type(model).__name__}
+
+
+def _network_weights(model: "AEMMP") -> dict[str, Tensor]:
+    """All state that the rest of the record does not hold."""
+    weights = {}
+    for name, value in model.state_dict().items():
+        if not is_step_size(name) and name not in ("_extra_state", "schedule._extra_state"):
+            if not isinstance(value, Tensor):
+                raise ValueError(f"a model's state must be tensors, but {name} is a {type(value).__name__}")
+            weights[name] = value.to("cpu", copy=True)
+    return weights
+
+
+def _tensor_as_json(tensor: Tensor) -> dict[str, Any]:
+    values = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    kind = str(tensor.dtype).removeprefix("torch.")
+    return {"tensor": kind, "shape": list(tensor.shape), "values": values.flatten().tolist()}
+
+
+def _tensor_from_json(entry: dict[str, Any]) -> Any:
+    if entry.keys() != {"tensor", "shape", "values"}:
+        return entry
+    dtype = getattr(torch, entry["tensor"])
+    return torch.tensor(entry["values"], dtype=dtype.to_real(), device="cpu").view(dtype).view(entry["shape"])
 
 
 def _describe_array(array: arrays.AntennaArray) -> dict[str, Any]:
-    """A user's class is named but never imported, so that loading runs no code."""
     built_in = type(array) in _ARRAYS.values()
     arguments = array._arguments() if built_in else {"num_antennas": array.num_antennas}
     return {"class": type(array).__name__, "built_in": built_in, "arguments": arguments}
@@ -142,7 +231,7 @@ def _arguments(record: dict[str, Any]) -> dict[str, Any]:
     stored, array, reference = record["schedule"], record["array"], record["reference"]
     schedule: AdaptiveDamping | Schedule
     if "adaptive" in stored:
-        schedule = AdaptiveDamping(**stored["adaptive"])
+        schedule = _from_fields(AdaptiveDamping, stored["adaptive"])
     else:
         schedule = Schedule(settings["em_rounds"], settings["amp_layers"], **stored["constants"])
         schedule.is_flat = bool(stored["flat"])
@@ -155,7 +244,12 @@ def _arguments(record: dict[str, Any]) -> dict[str, Any]:
         "array": _ARRAYS[array["class"]](**array["arguments"]) if array["built_in"] else None,
         "constellation": record["constellation"],
         "reference": complex(*reference) if isinstance(reference, list) else reference,
-        "reading": Reading(**record["reading"]),
+        "reading": _from_fields(Reading, record["reading"]),
         "grid": torch.tensor(record["grid"], dtype=torch.float64),
         "schedule": schedule,
     }
+
+
+def _from_fields(kind: type[Any], stored: dict[str, Any]) -> Any:
+    """A user's subclass may have stored further fields."""
+    return kind(**{field.name: stored[field.name] for field in fields(kind)})

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbcse._checks import MAX_GRID_SIZE
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.grids import cell_centres
-from torchbcse._tensors import as_tensor
+from torchbcse._tensors import as_tensor, has_values
 
 
 def per_block(
@@ -40,7 +40,7 @@ def checked_grid(grid: ArrayLike | Tensor, array: AntennaArray) -> Tensor:
             f"grid must be real and {form}, with L from 2 to {MAX_GRID_SIZE}; "
             f"got {grid.dtype} {tuple(grid.shape)}"
         )
-    if grid.is_cpu and not (grid.abs() <= 2 * math.pi + 1e-6).all():
+    if has_values(grid) and not (grid.abs() <= 2 * math.pi + 1e-6).all():
         raise ValueError("grid must hold finite angles in radians; convert degrees with torch.deg2rad")
     return grid
 
@@ -61,3 +61,11 @@ def start_grid(
             "pass a grid per block to the call instead"
         )
     return given.detach().to(torch.float64, copy=True)
+
+
+def checked_noise(noise_var: Tensor | float, y: Tensor) -> Tensor:
+    """A known noise variance for each block of ``y``."""
+    known = per_block("noise_var", noise_var, y, (), y.dtype.to_real())
+    if has_values(known) and (known < 0).any():
+        raise ValueError("noise_var must not be negative; it is a variance, not in dB")
+    return known

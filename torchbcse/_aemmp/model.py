@@ -1,7 +1,8 @@
 """AEM-MP (Liu, Yuan and Zhang, Algorithms 1 and 2) as a module."""
 
 import copy
-from dataclasses import replace
+import warnings
+from dataclasses import asdict, replace
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -11,19 +12,23 @@ from torch import Tensor, nn
 
 from torchbcse._aemmp import checkpoints
 from torchbcse._aemmp.estimate import AEMMPEstimate, History
-from torchbcse._aemmp.inputs import checked_grid, per_block, start_grid
+from torchbcse._aemmp.inputs import checked_grid, checked_noise, per_block, start_grid
+from torchbcse._aemmp.own_modules import checked_prior, checked_rule, in_precision_of
 from torchbcse._aemmp.projection import Projection
-from torchbcse._aemmp.reading import Reading
+from torchbcse._aemmp.reading import Reading, checked_reading
 from torchbcse._aemmp.rounds import Parameters, Rounds, Start
 from torchbcse._aemmp.schedules import Schedule, Steps, paper_steps, resolved_schedule
+from torchbcse._aemmp.state import SettingsInState
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.basis import basis_for
 from torchbcse._amp.denoisers import total
 from torchbcse._amp.estep import EStep
+from torchbcse._amp.features import FEATURES
 from torchbcse._amp.layer import LayerRules
 from torchbcse._amp.messages import Problem
 from torchbcse._amp.mstep import start_prior
 from torchbcse._amp.planes import Planes
+from torchbcse._amp.prior import Prior, overrides
 from torchbcse._checks import check_choice, check_count, check_flag, check_number
 from torchbcse._core.algebra import power, take_rows
 from torchbcse._core.ambiguity import lattice_gain, resolve, strongest_azimuth
@@ -48,8 +53,10 @@ class _Given(NamedTuple):
     start: Tensor | None
 
 
-class AEMMP(Estimator[AEMMPEstimate]):
-    """Blind estimation of H and X by a fixed count of AMP and EM layers. The defaults are the paper's.
+class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
+    """Blind estimation of H and X by a fixed count of AMP and EM layers.
+
+    The defaults are exact mode: the paper's updates, with our readings (docs/algorithm.md).
 
     Args:
         array: The receiving array.
@@ -61,6 +68,9 @@ class AEMMP(Estimator[AEMMPEstimate]):
         em_rounds: 15, unless a ``Schedule`` says otherwise.
         amp_layers: Layers per round; 300, unless a ``Schedule`` says otherwise.
         schedule: ``"paper"`` or an ``AdaptiveDamping``; a constant damping; or a ``Schedule``.
+        prior: A ``Prior`` on the angular channel; by default the paper's.
+        damping: A module that maps the schedule's weights ``(B, 4)`` and the block's ``DAMPING_FEATURES``
+            ``(B, 10)`` to the weights of each layer.
         start: ``"random"`` as in the paper; ``"spectral"``, computed from Y; or ``"searched"``, which
             then tries the two most alike pairs of users again.
         constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
@@ -72,10 +82,13 @@ class AEMMP(Estimator[AEMMPEstimate]):
         layer_tolerance: The paper's delta1: a block's E-step stops when X changes by less.
         round_tolerance: The paper's delta2, the same between rounds.
         backprop_rounds: Record gradients for only this many last rounds.
+        detach_every: Cut the graph after every so many rounds. Take a loss on ``history.x`` at each cut.
         compile: True, or a ``torch.compile`` mode, to fuse the layer. Each new shape compiles once.
         chunk_size: Blocks that run together; by default sized to the device.
         seed: Of the random start, which all blocks share.
     """
+
+    DAMPING_FEATURES = FEATURES
 
     def __init__(
         self,
@@ -89,6 +102,8 @@ class AEMMP(Estimator[AEMMPEstimate]):
         em_rounds: int | None = None,
         amp_layers: int | None = None,
         schedule: str | float | AdaptiveDamping | Schedule = "paper",
+        prior: Prior | None = None,
+        damping: nn.Module | None = None,
         start: str = "random",
         constellation: str = "gaussian",
         reference: Reference = "default",
@@ -98,6 +113,7 @@ class AEMMP(Estimator[AEMMPEstimate]):
         layer_tolerance: float | None = None,
         round_tolerance: float | None = None,
         backprop_rounds: int | None = None,
+        detach_every: int | None = None,
         compile: bool | str = False,
         chunk_size: int | None = None,
         seed: int = 0,
@@ -105,9 +121,7 @@ class AEMMP(Estimator[AEMMPEstimate]):
         super().__init__(
             array, Frame(num_users, constellation, reference=reference, labels=labels), chunk_size
         )
-        if not isinstance(reading, Reading):
-            reading = getattr(Reading, check_choice("reading", reading, ("ours", "printed")))()
-        assert isinstance(reading, Reading)
+        reading = checked_reading(reading)
         self.reading, self.reference, self.labels = reading, reference, bool(labels)
         self.project, self.tune_angles = (
             check_flag("project", project),
@@ -120,8 +134,9 @@ class AEMMP(Estimator[AEMMPEstimate]):
             None if value is None else check_number(name, value, above=0)
             for name, value in (("layer_tolerance", layer_tolerance), ("round_tolerance", round_tolerance))
         )
-        self.backprop_rounds = (
-            None if backprop_rounds is None else check_count("backprop_rounds", backprop_rounds)
+        self.backprop_rounds, self.detach_every = (
+            None if value is None else check_count(name, value)
+            for name, value in (("backprop_rounds", backprop_rounds), ("detach_every", detach_every))
         )
         mode = "default" if compile is True else compile
         self.compile_mode = check_choice("compile", mode, _COMPILE_MODES) if mode else None
@@ -129,10 +144,9 @@ class AEMMP(Estimator[AEMMPEstimate]):
         self.schedule, self.em_rounds, self.amp_layers = resolved_schedule(
             schedule, em_rounds, amp_layers, reading.start_noise
         )
+        self.prior, self.damping = checked_prior(prior, self.schedule), checked_rule(damping)
         self.grid = nn.Parameter(start_grid(array, grid, grid_size, reading.sine_grid), requires_grad=False)
-        # Paper damping backs off where the layers overshoot; a schedule cannot.
-        self._basis = basis_for(array, reading.centre_phase, lift_gains=isinstance(self.schedule, Schedule))
-        self._spectral_start = None if start == "random" else SpectralStart(array, COMPUTED_STARTS[start])
+        self._prepare()
 
     def forward(
         self,
@@ -161,13 +175,12 @@ class AEMMP(Estimator[AEMMPEstimate]):
             grid = checked_grid(grid, self.array)
             grid = per_block("grid", grid, y, grid.shape[-self.array.num_angles :], real)
         if noise_var is not None:
-            noise_var = per_block("noise_var", noise_var, y, (), real)
-            if noise_var.is_cpu and (noise_var < 0).any():
-                raise ValueError("noise_var must not be negative; it is a variance, not in dB")
+            noise_var = checked_noise(noise_var, y)
         if start is not None:
             start = per_block("start", start, y, (self.num_users, y.shape[-1]), y.dtype)
-        return self._run(
-            y, _Given(grid, noise_var, start), lambda chunk: self._unrolled(chunk, history), progress
+        given = _Given(grid, noise_var, start)
+        return in_precision_of(
+            y, self, lambda: self._run(y, given, lambda chunk: self._unrolled(chunk, history), progress)
         )
 
     @staticmethod
@@ -181,24 +194,64 @@ class AEMMP(Estimator[AEMMPEstimate]):
         """
         return AEMMP.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
 
-    @staticmethod
-    def load(path: str | PathLike[str], **settings: Any) -> "AEMMP":
-        """Open a file from ``save`` or from training. It runs no pickled code.
+    @classmethod
+    def load(cls, path: str | PathLike[str], **settings: Any) -> "AEMMP":
+        """Open a file from ``save`` or from training, in ``eval`` mode. It runs no pickled code.
 
         ``settings`` replace stored arguments. ``array=`` also gives the model that array's default grid.
+        A file names a class of your own, but cannot import it: pass an instance as ``prior=``, ``damping=``
+        or ``schedule=``, whose weights are then filled in, or call ``load`` on your subclass of ``AEMMP``.
         """
-        return AEMMP(**checkpoints.read_arguments(path, settings))
+        stored = checkpoints.StoredModel(path)
+        model = (cls if stored.is_of_subclass(cls) else AEMMP)(**stored.arguments(settings))
+        stored.fill(model, settings)
+        return model.eval()
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the settings, the grid and the schedule, whole or not at all."""
+        """Write the settings, the grid, the schedule and all networks' weights, whole or not at all."""
         checkpoints.write(checkpoints.describe(self), path, overwrite)
 
     def flattened(self) -> "AEMMP":
-        """A copy in which each learned schedule stays at its mean over rounds and layers."""
+        """A copy in which each schedule stays at its mean over rounds and layers, without the networks."""
         flat = copy.deepcopy(self)
+        flat.prior, flat.damping = Prior(), None
         if isinstance(self.schedule, Schedule):
             flat.schedule = self.schedule.flattened()
         return flat
+
+    def extra_repr(self) -> str:
+        tuned = "tuned" if self.tune_angles else "fixed"
+        text = (
+            f"{super().extra_repr()}\nstart={self.start!r}, grid={len(self.grid)} {tuned} angles, "
+            f"support={self.support!r}, depth={self.em_rounds} rounds x {self.amp_layers} layers"
+        )
+        return text if isinstance(self.schedule, Schedule) else f"{text}\nschedule={self.schedule}"
+
+    def _prepare(self) -> None:
+        """Build what follows from the settings."""
+        # Paper damping backs off where the layers overshoot; a schedule cannot.
+        lift_gains = isinstance(self.schedule, Schedule)
+        self._basis = basis_for(self.array, self.reading.centre_phase, lift_gains)
+        pairs = COMPUTED_STARTS.get(self.start)
+        self._spectral_start = None if pairs is None else SpectralStart(self.array, pairs)
+
+    def _settings(self) -> dict[str, Any]:
+        """Those of the algorithm. The array, the users and their frame describe the link, and stay."""
+        plain = {name: getattr(self, name) for name in checkpoints.ALGORITHM_SETTINGS}
+        adaptive = None if isinstance(self.schedule, Schedule) else asdict(self.schedule)
+        return plain | {"reading": asdict(self.reading), "schedule": adaptive}
+
+    def _restore(self, settings: dict[str, Any]) -> None:
+        own = self._settings()
+        changed = {name: value for name, value in settings.items() if value != own[name]}
+        if not changed or (own["schedule"] is None) != (settings["schedule"] is None):
+            return  # across kinds of damping, only a partial load of the weights makes sense
+        if isinstance(self.schedule, Schedule) and changed.keys() & {"em_rounds", "amp_layers"}:
+            return  # torch reports the mismatch of shapes
+        warnings.warn(f"the state dict changes this model's settings to {changed}", stacklevel=1)
+        for name, value in changed.items():
+            setattr(self, name, type(getattr(self, name))(**value) if isinstance(value, dict) else value)
+        self._prepare()
 
     def _unrolled(self, chunk: Chunk[_Given], history: bool) -> AEMMPEstimate:
         y, scale, (grid, known_noise, guess) = chunk.y, chunk.scale, chunk.given
@@ -278,10 +331,12 @@ class AEMMP(Estimator[AEMMPEstimate]):
         return steps
 
     def _rounds(self) -> Rounds:
-        rules = LayerRules(self.reading.clip_gains, self.reading.damp_means)
+        denoiser = self.prior if overrides(checked_prior(self.prior, self.schedule), "denoise") else None
+        rules = LayerRules(self.reading.clip_gains, self.reading.damp_means, denoiser, self.damping)
         return Rounds(
             basis=self._basis,
             estep=EStep(rules, self.layer_tolerance, self.compile_mode),
+            prior=self.prior,
             reading=self.reading,
             adaptive=AdaptiveDamping() if isinstance(self.schedule, Schedule) else self.schedule,
             em_rounds=self.em_rounds,
@@ -290,6 +345,7 @@ class AEMMP(Estimator[AEMMPEstimate]):
             tune_angles=self.tune_angles,
             tolerance=self.round_tolerance,
             backprop_rounds=self.backprop_rounds,
+            detach_every=self.detach_every,
         )
 
     def _bytes_per_block(self, y: Tensor) -> int:

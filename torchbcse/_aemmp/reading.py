@@ -1,8 +1,8 @@
-"""Every place where exact mode can depart from the printed algorithm."""
+"""The switches between the printed algorithm and our reading of it."""
 
 from dataclasses import dataclass, fields
 
-from torchbcse._checks import check_count, check_flag, check_number
+from torchbcse._checks import check_choice, check_count, check_flag, check_number
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Reading:
         sine_grid: Space the start grid evenly in sin(angle), not in angle.
         centre_phase: Refer the phase of a steering vector to the array's centre, not its first antenna.
         keep_messages: Carry all messages into the next E-step, rather than initialise them again.
-        clip_gains: Clip the gains in (56g) and (56i) at zero.
+        clip_gains: Clip the gains in (56f) and (56i) at zero.
         damp_means: Use damped copies of the means of W, S and X in (54h) and (56e)-(56i).
         keep_grid_ordered: Stop a tuned angle short of its neighbours and of the end of the range.
         sparsity_from_all: Average (41d) over all grid points, not over the first alone.
@@ -50,8 +50,15 @@ class Reading:
 
     @staticmethod
     def printed() -> "Reading":
-        """The algorithm to the letter, for comparison. It fails on most blocks."""
+        """The printed side of every switch, for comparison. It fails on most blocks."""
         return Reading(**dict.fromkeys(_SWITCHES, False), start_noise=0.01)
 
 
 _SWITCHES = [entry.name for entry in fields(Reading) if isinstance(entry.default, bool)]
+
+
+def checked_reading(reading: str | Reading) -> Reading:
+    """What ``AEMMP``'s argument stands for."""
+    if isinstance(reading, Reading):
+        return reading
+    return Reading() if check_choice("reading", reading, ("ours", "printed")) == "ours" else Reading.printed()

@@ -13,14 +13,16 @@ from torchbcse._aemmp.schedules import Steps
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.angles import angle_gradient, keep_ordered
 from torchbcse._amp.basis import Basis
+from torchbcse._amp.belief import Belief
 from torchbcse._amp.denoisers import total
 from torchbcse._amp.estep import EStep, all_stopped, relative_change
 from torchbcse._amp.layer import residual, start_messages
 from torchbcse._amp.messages import Messages, Problem
 from torchbcse._amp.mstep import ChannelPrior, update_noise, update_prior
 from torchbcse._amp.planes import Planes
+from torchbcse._amp.prior import Prior, overrides, refined
 from torchbcse._model import grids
-from torchbcse._tensors import choose_blocks
+from torchbcse._tensors import choose_blocks, map_tensors
 
 _ANGLE_UPDATES = 2  # per round, as in the paper
 _INFORMED_SHARE = 1e-3  # of the starting variance, for an X that is not random
@@ -67,6 +69,7 @@ class Rounds:
 
     basis: Basis
     estep: EStep
+    prior: Prior
     reading: Reading
     adaptive: AdaptiveDamping
     em_rounds: int
@@ -75,6 +78,7 @@ class Rounds:
     tune_angles: bool
     tolerance: float | None
     backprop_rounds: int | None
+    detach_every: int | None
 
     def run(self, start: Start, steps: Steps) -> Iterator[Round]:
         """Yield each round's state; a block that has stopped repeats its last."""
@@ -85,40 +89,70 @@ class Rounds:
         for index in range(self.em_rounds):
             if state is None or self.tolerance is None or not all_stopped(running):
                 with torch.set_grad_enabled(record and index >= first_recorded):
-                    messages, damping = self._e_step(messages, parameters.problem, index, start, steps)
-                with torch.set_grad_enabled(record and index + 1 >= first_recorded):
-                    learned = self._m_step(messages, parameters, index, start, steps)
+                    messages, damping = self._e_step(messages, parameters, index, start, steps)
                 new = Round(
                     messages,
-                    parameters.problem._replace(levels=None),
+                    parameters.problem._replace(levels=None, belief=None),
                     parameters.angles,
-                    learned.prior,
+                    parameters.prior,
                     damping,
                 )
+                if self.detach_every and (index + 1) % self.detach_every == 0:
+                    messages, parameters = map_tensors(Tensor.detach, (messages, parameters))
+                with torch.set_grad_enabled(record and index + 1 >= first_recorded):
+                    parameters = self._m_step(messages, parameters, index, start, steps)
+                new = new._replace(prior=parameters.prior)
                 if state is not None and self.tolerance is not None:
                     change = relative_change(new.messages.x, state.messages.x)
                     new = choose_blocks(running, new, state)
                     running = running & (change > self.tolerance)
-                parameters, state = learned, new
+                state = new
             yield state
 
     def _e_step(
-        self, last: Messages | None, problem: Problem, index: int, start: Start, steps: Steps
+        self, last: Messages | None, parameters: Parameters, index: int, start: Start, steps: Steps
     ) -> tuple[Messages, Tensor]:
         """Algorithm 1 for round ``index``: its messages, and the damping of its last layer."""
-        messages = last if self.reading.keep_messages else None
+        problem, messages = parameters.problem, last if self.reading.keep_messages else None
         fresh = messages is None
         if messages is None:
             variance = steps.start_variance.view(-1, 1, 1)
             v_x = variance * _INFORMED_SHARE if start.informed else variance
             messages = start_messages(start.x, v_x, variance, problem)
+        if overrides(self.prior, "refine") or overrides(self.prior, "denoise"):
+            problem = self._under_own_prior(parameters, last or messages, index)
         signal_step = None if steps.signal_step is None else steps.signal_step[:, index, None, None]
         if start.informed and index == 0 and self.em_rounds > 1:
             signal_step = torch.zeros_like(problem.noise_var)
         damping = self.adaptive if steps.damping is None else steps.damping[:, index]
         return self.estep.run(
-            messages, problem, damping, self.amp_layers, fresh=fresh, signal_step=signal_step
+            messages,
+            problem,
+            damping,
+            self.amp_layers,
+            fresh=fresh,
+            signal_step=signal_step,
+            rounds_done=index / self.em_rounds,
         )
+
+    def _under_own_prior(self, parameters: Parameters, last: Messages, index: int) -> Problem:
+        """The problem of round ``index`` as a user's prior changes it."""
+        problem = parameters.problem
+        belief = Belief(
+            q=last.q.complex(),
+            v_q=last.v_q,
+            variance=problem.phi.expand_as(last.v_q).clone(),  # copies, in case the prior writes into them
+            logit=problem.logit_in.clone(),
+            round=index,
+            num_rounds=self.em_rounds,
+            s=last.s.complex(),
+            v_s=last.v_s,
+            angles=parameters.angles,
+        )
+        if index:
+            belief = refined(self.prior, belief)
+        denoiser_needs = belief if overrides(self.prior, "denoise") else None
+        return problem._replace(phi=belief.variance, logit_in=belief.logit, belief=denoiser_needs)
 
     def _m_step(
         self, messages: Messages, old: Parameters, index: int, start: Start, steps: Steps

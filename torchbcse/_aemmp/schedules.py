@@ -2,11 +2,12 @@
 
 import copy
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchbcse._aemmp.state import SettingsInState
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._checks import check_choice, check_count, check_number
 
@@ -31,7 +32,7 @@ def paper_steps(like: Tensor, em_rounds: int, start_noise: float) -> Steps:
     return Steps(None, None, between * _paper_angle_step(em_rounds), between, one * start_noise, one * 10)
 
 
-class Schedule(nn.Module):
+class Schedule(SettingsInState):
     """Step sizes for ``em_rounds`` rounds of ``amp_layers`` layers. They start constant, and frozen.
 
     Each of ``NAMES`` is one parameter that ``unfreeze`` frees on its own. It holds offsets from the
@@ -70,13 +71,13 @@ class Schedule(nn.Module):
         self.amp_layers = check_count("amp_layers", amp_layers, most=1_000_000 // self.em_rounds)
         angle_step = _paper_angle_step(em_rounds) if angle_step is None else angle_step
         given = (damping, signal_step, angle_step, noise_gain, start_noise, start_variance)
-        self.constants = {
+        self.constants: dict[str, float] = {
             name: check_number(name, value, above=0, most=1 if name in self._WEIGHTS else torch.inf)
             for name, value in zip(self.NAMES, given, strict=True)
         }
         self.constants["max_damping"] = check_number("max_damping", max_damping, above=0, most=1)
         check_number("damping", damping, most=max_damping)
-        self.is_flat = False
+        self.is_flat: bool = False
         shapes = ((em_rounds, amp_layers, 4), (em_rounds,), (em_rounds - 1,), (em_rounds - 1,), (), ())
         for name, shape in zip(self.NAMES, shapes, strict=True):
             offsets = torch.zeros(*shape, 2, dtype=torch.float64)
@@ -110,6 +111,12 @@ class Schedule(nn.Module):
 
     def extra_repr(self) -> str:
         return f"em_rounds={self.em_rounds}, amp_layers={self.amp_layers}"
+
+    def _settings(self) -> dict[str, Any]:
+        return {"constants": dict(self.constants), "flat": self.is_flat}
+
+    def _restore(self, settings: dict[str, Any]) -> None:
+        self.constants, self.is_flat = dict(settings["constants"]), bool(settings["flat"])
 
     def _value(self, name: str, snr_db: Tensor) -> Tensor:
         level, slope = getattr(self, name).to(snr_db).unbind(-1)

@@ -83,8 +83,8 @@ class _PlaneWaveBasis(Basis):
     def __init__(self, array: PlaneWaveArray, centred: bool) -> None:
         super().__init__(array)
         positions = array._coordinates - array._coordinates.mean(0)
-        self.centred = centred
         self.mirrored = centred and bool((positions + positions.flip(0)).abs().max() < 1e-12)
+        self.centred = centred
 
     def dictionary(self, angles: Tensor) -> Dictionary:
         return Dictionary(self._atoms(angles, advance=0), None)

@@ -9,6 +9,8 @@ from torchbcse._amp.planes import Planes
 from torchbcse._core.algebra import LOGIT_LIMIT
 from torchbcse._detection.symbols import level_posterior
 
+MIN_POWER = 1e-10  # of the noise and of a slab, in a block of about unit power
+
 
 class Posterior(NamedTuple):
     mean: Planes

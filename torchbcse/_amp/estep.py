@@ -1,6 +1,6 @@
 """The loop over AMP layers: one E-step, for AEM-MP and for the BiG-AMP baselines."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,10 +10,11 @@ from torch import Tensor
 from torchbcse._amp.adaptive import Adapting, AdaptiveDamping, adapt, start_adapting
 from torchbcse._amp.compiled import compiled
 from torchbcse._amp.denoisers import total
+from torchbcse._amp.features import steered
 from torchbcse._amp.layer import LayerRules, amp_layer
 from torchbcse._amp.messages import Damping, Messages, Problem
 from torchbcse._amp.planes import Planes
-from torchbcse._tensors import choose_blocks, map_tensors
+from torchbcse._tensors import choose_blocks, has_values, map_tensors
 
 
 class _State(NamedTuple):
@@ -38,6 +39,7 @@ class EStep:
         *,
         fresh: bool,
         signal_step: Tensor | None = None,
+        rounds_done: float = 0.0,
     ) -> tuple[Messages, Tensor]:
         """Run Algorithm 1's loop. Also returns the damping ``(B, 1, 1)`` at which it ends.
 
@@ -45,33 +47,24 @@ class EStep:
             damping: Paper damping, or the weights of each layer, ``(B, layers, 4)``.
             fresh: The messages have nothing to be damped towards, so their first layer is undamped.
             signal_step: How far X moves in a layer, ``(B, 1, 1)``; None is a full step.
+            rounds_done: The share of all rounds that lies before this one, for a user's damping rule.
         """
-        if isinstance(damping, Tensor):
-            state = start_adapting(problem.noise_var, AdaptiveDamping())
-            state = state._replace(step=damping[:, :1].mean(-1, keepdim=True))
-        else:
-            state = start_adapting(problem.noise_var, damping)
+        like = problem.noise_var
         if fresh:
-            undamped = Damping.of(problem.noise_var.new_ones(len(problem.noise_var), 4), signal_step)
+            undamped = Damping.of(like.new_ones(len(like), 4), signal_step)
             messages = amp_layer(messages, problem, undamped, self.rules)[0]
-        last = self._loop(_State(messages, state), problem, damping, range(int(fresh), layers), signal_step)
-        return last.messages, last.damping.step
+        by_layer: Sequence[Tensor | AdaptiveDamping]
+        if isinstance(damping, Tensor):
+            by_layer, adapting = damping.unbind(1), Adapting(damping[:, :1].mean(-1, keepdim=True), like)
+        else:
+            by_layer, adapting = [damping] * layers, start_adapting(like, damping)
+        layers_done = torch.arange(layers, dtype=like.dtype, device=like.device) / layers
+        positions = torch.stack([torch.full_like(layers_done, rounds_done), layers_done], -1).unbind()
 
-    def _loop(
-        self,
-        state: _State,
-        problem: Problem,
-        damping: AdaptiveDamping | Tensor,
-        layers: range,
-        signal_step: Tensor | None,
-    ) -> _State:
-        step: Callable[..., _State] = _damped_layer
-        if self.compile_mode:
-            step = compiled(step, self.compile_mode)
-        running = torch.ones_like(problem.noise_var.flatten(), dtype=torch.bool)
-        by_layer = damping.unbind(1) if isinstance(damping, Tensor) else [damping] * layers.stop
-        for index in layers:
-            new = step(state, problem, by_layer[index], signal_step, self.rules)
+        step = compiled(_damped_layer, self.compile_mode) if self.compile_mode else _damped_layer
+        state, running = _State(messages, adapting), torch.ones_like(like.flatten(), dtype=torch.bool)
+        for index in range(int(fresh), layers):
+            new = step(state, problem, by_layer[index], signal_step, positions[index], self.rules)
             if self.tolerance is None:
                 state = new
                 continue
@@ -80,7 +73,7 @@ class EStep:
             running = running & ((change > self.tolerance) | (change == 0))  # 0: a rejected layer
             if all_stopped(running):
                 break
-        return state
+        return state.messages, state.damping.step
 
 
 def relative_change(new: Planes, old: Planes) -> Tensor:
@@ -90,7 +83,7 @@ def relative_change(new: Planes, old: Planes) -> Tensor:
 
 def all_stopped(running: Tensor) -> bool:
     """Whether a loop can end. Only a CPU is asked: on another device the answer would cost a sync."""
-    return running.is_cpu and not torch.compiler.is_compiling() and not running.any()
+    return running.is_cpu and has_values(running) and not running.any()
 
 
 def _damped_layer(
@@ -98,11 +91,14 @@ def _damped_layer(
     problem: Problem,
     damping: AdaptiveDamping | Tensor,
     signal_step: Tensor | None,
+    position: Tensor,
     rules: LayerRules,
 ) -> _State:
     """One layer, with weights ``(B, 4)`` or under paper damping, which may reject it."""
     adaptive = isinstance(damping, AdaptiveDamping)
     weights = damping if isinstance(damping, Tensor) else old.damping.step.flatten(1).expand(-1, 4)
+    if rules.damping is not None:
+        weights = steered(rules.damping, weights, position, old.messages, problem)
     trial, cost = amp_layer(
         old.messages, problem, Damping.of(weights, signal_step), rules, with_cost=adaptive
     )

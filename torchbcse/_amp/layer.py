@@ -3,21 +3,24 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbcse._amp.denoisers import denoise_channel, denoise_gaussian, denoise_qam, total
 from torchbcse._amp.messages import Damping, Dictionary, LinearMessages, Messages, Problem, blank
 from torchbcse._amp.planes import Planes
+from torchbcse._amp.prior import Prior, denoised
 
 MIN_VARIANCE = 1e-13  # of the prediction of W
 MIN_PRECISION = 1e-6  # of the noisy views r and q
 
 
 class LayerRules(NamedTuple):
-    """The parts of a ``Reading`` that act inside a layer."""
+    """The parts of a ``Reading`` that act inside a layer, and the modules of a user that do."""
 
     clip_gains: bool = True
     damp_means: bool = True
+    denoiser: Prior | None = None  # a prior with a ``denoise`` of its own
+    damping: nn.Module | None = None
 
 
 def start_messages(x: Planes, v_x: Tensor, v_s: Tensor, problem: Problem) -> Messages:
@@ -63,7 +66,10 @@ def amp_layer(
     r, v_r = noisy_view(x_bar, towards_x, v_gamma @ s_bar.power().mT, v_gamma @ old.v_s.mT, rules)
     q, v_q = noisy_view(s_bar, towards_s, x_bar.power().mT @ v_gamma, old.v_x.mT @ v_gamma, rules)
 
-    channel = denoise_channel(q, v_q, problem.phi, problem.logit_in, with_cost)
+    if rules.denoiser is None or problem.belief is None:
+        channel = denoise_channel(q, v_q, problem.phi, problem.logit_in, with_cost)
+    else:
+        channel = denoised(rules.denoiser, q, v_q, problem.belief)
     if problem.levels is None:
         signal = denoise_gaussian(r, v_r, with_cost)
     else:
@@ -124,7 +130,7 @@ def innovation(linear: LinearMessages, v_u: Tensor, dictionary: Dictionary, y: P
 def noisy_view(
     mean: Planes, correlation: Planes, precision: Tensor, feedback: Tensor, rules: LayerRules
 ) -> tuple[Planes, Tensor]:
-    """One factor as the other sees it: r of (56e), (56g), or q of (56h), (56i)."""
+    """One factor as the other sees it: r of (56e)-(56g), or q of (56h), (56i)."""
     variance = 1 / precision.clamp_min(MIN_PRECISION)
     gain = 1 - variance * feedback
     return mean.times(gain.clamp_min(0) if rules.clip_gains else gain).plus(correlation, variance), variance

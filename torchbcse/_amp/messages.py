@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbcse._amp.belief import Belief
 from torchbcse._amp.planes import Planes
 
 
@@ -36,9 +37,10 @@ class Problem(NamedTuple):
     y: Planes  # (B, T, N)
     dictionary: Dictionary | None  # None observes S X directly, which makes the layer plain BiG-AMP
     noise_var: Tensor  # (B, 1, 1)
-    phi: Tensor  # (B, K, 1), each user's slab variance
+    phi: Tensor  # (B, K, 1), each user's slab variance, or (B, K, L), each entry's
     logit_in: Tensor  # (B, K, L), the log-odds of (63)
     levels: Tensor | None = None  # QAM amplitudes along one axis; None for Gaussian symbols
+    belief: Belief | None = None  # for a user's denoiser
 
 
 class LinearMessages(NamedTuple):

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from torchbcse._amp.chain import chain_messages, leave_probability
-from torchbcse._amp.denoisers import slab_posterior, total
+from torchbcse._amp.denoisers import MIN_POWER, slab_posterior, total
 from torchbcse._amp.layer import innovation
 from torchbcse._amp.messages import Messages, Problem
 from torchbcse._core.algebra import LOGIT_LIMIT
 
 MIN_PROBABILITY = 1e-4  # 0 and 1 are fixed points that EM cannot leave
-MIN_POWER = 1e-10  # of the noise and of a slab, in a block of about unit power
 
 
 class ChannelPrior(NamedTuple):

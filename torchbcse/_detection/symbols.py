@@ -1,4 +1,4 @@
-"""The posterior of a QAM symbol that is seen in Gaussian noise, eq. (57a)."""
+"""The posterior of a QAM symbol that is seen in Gaussian noise, eqs. (57a) and (57b)."""
 
 import torch
 from torch import Tensor

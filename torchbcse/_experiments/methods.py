@@ -37,6 +37,8 @@ def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = F
     estimator = build(f"methods.{name}", arguments, array=point.array, num_users=point.num_users)
     if not callable(estimator):
         raise ValueError(f"methods.{name} must build something that can be called on y")
+    if isinstance(estimator, AEMMP):
+        estimator.eval()
     if entry.get("flatten"):
         if not isinstance(estimator, AEMMP):
             raise ValueError(f"methods.{name}.flatten applies to an AEMMP only")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbcse._checks import MAX_ANTENNAS, MAX_GRID_SIZE, check_choice, check_count, check_number
 from torchbcse._model import grids
+from torchbcse._tensors import accepts_numpy
 
 
 class AntennaArray:
@@ -34,6 +35,7 @@ class AntennaArray:
         """Responses ``(..., N, L)`` to waves from ``angles``, in their precision and on their device."""
         raise NotImplementedError(f"{type(self).__name__} must define steering(angles) -> (..., N, L)")
 
+    @accepts_numpy
     def steering_derivative(self, angles: Tensor) -> Tensor:
         """Derivative of each response in its own angle: ``(..., N, L)``, or ``(..., N, L, 2)`` for two.
 
@@ -84,10 +86,12 @@ class PlaneWaveArray(AntennaArray):
         """In wavelengths: ``(N,)`` for a linear array, else ``(N, 3)``."""
         return self._coordinates.squeeze(-1)
 
+    @accepts_numpy
     def steering(self, angles: Tensor) -> Tensor:
         phase = self._wave_numbers(angles) @ self._cosines(angles).mT
         return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.num_antennas)
 
+    @accepts_numpy
     def steering_derivative(self, angles: Tensor) -> Tensor:
         rates = self._wave_numbers(angles) @ self._cosine_slopes(angles).mT
         slope = 1j * rates * self.steering(angles).unsqueeze(-3)
@@ -205,9 +209,11 @@ class LensArray(AntennaArray):
         )
         self.sign = _checked_sign(sign)
 
+    @accepts_numpy
     def steering(self, angles: Tensor) -> Tensor:
         return self._gains(angles).to(angles.dtype.to_complex())
 
+    @accepts_numpy
     def steering_derivative(self, angles: Tensor) -> Tensor:
         return self._gain_slopes(angles).to(angles.dtype.to_complex())
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbcse._checks import check_choice
+from torchbcse._tensors import accepts_numpy
 
 _BITS_PER_SYMBOL = {"gaussian": 0, "qpsk": 2, "16qam": 4, "64qam": 6}
 
@@ -33,6 +34,7 @@ class Constellation:
         """The default reference symbol: 1, or the top right corner."""
         return (1 + 1j) * (self._side - 1) * self._half_gap if self.bits_per_symbol else 1 + 0j
 
+    @accepts_numpy
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Symbols ``(..., T)`` for ``bits``."""
         self._require_qam()
@@ -46,12 +48,14 @@ class Constellation:
             level = sign * (2**depth - level)
         return torch.view_as_complex((level * self._half_gap).contiguous())
 
+    @accepts_numpy
     def decide(self, x: Tensor) -> Tensor:
         """The nearest constellation point to each of ``x``."""
         self._require_qam()
         odd = 2 * (torch.view_as_real(x.resolve_conj()) / (2 * self._half_gap)).floor() + 1
         return torch.view_as_complex(odd.clamp(1 - self._side, self._side - 1) * self._half_gap)
 
+    @accepts_numpy
     def demodulate(self, x: Tensor) -> Tensor:
         """The bits (uint8) of the nearest point to each of ``x`` ``(..., T)``."""
         self._require_qam()
@@ -61,14 +65,19 @@ class Constellation:
             level = 2**depth - level.abs()
         return torch.stack(bits, -2).flatten(-3).to(torch.uint8)
 
+    @accepts_numpy
     def llr(self, x: Tensor, variance: Tensor | float) -> Tensor:
-        """Exact log P(1) / P(0) of each bit, for symbols ``x`` seen in complex noise of ``variance``."""
+        """Exact log P(1) / P(0) of each bit, for symbols ``x`` seen in complex noise of ``variance``.
+
+        A variance of zero gives ratios that are huge, but finite.
+        """
+        if isinstance(variance, int | float) and variance < 0:
+            raise ValueError(f"variance must not be negative, got {variance}; it is not in dB")
         levels = self._levels(x)
         labels = self.demodulate(torch.complex(levels, levels)[:, None])[:, ::2].bool().mT  # (bit, level)
         distance = (torch.view_as_real(x.resolve_conj())[..., None, :, None] - levels).square()
-        fit = (
-            -distance / torch.as_tensor(variance, dtype=levels.dtype, device=x.device)[..., None, None, None]
-        )
+        noise = torch.as_tensor(variance, dtype=levels.dtype, device=x.device)
+        fit = -distance / noise.clamp_min(torch.finfo(noise.dtype).eps ** 2)[..., None, None, None]
         ones, zeros = (fit.masked_fill(mask[:, None], -math.inf).logsumexp(-1) for mask in (~labels, labels))
         return (ones - zeros).flatten(-3)
 

@@ -5,13 +5,13 @@ import math
 from numbers import Number
 from typing import Literal
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchbcse._checks import MAX_USERS, check_count, check_flag
 from torchbcse._model.constellations import Constellation
+from torchbcse._tensors import accepts_numpy, as_tensor
 
 Reference = complex | Literal["default"] | None
 
@@ -56,6 +56,7 @@ class Frame:
         """P, the number of symbols per user that carry no payload."""
         return self.head.shape[1]
 
+    @accepts_numpy
     def build(self, payload: Tensor) -> Tensor:
         """The transmitted block ``(..., K, P + D)`` for complex payload symbols ``(..., K, D)``."""
         if payload.ndim < 2 or payload.shape[-2] != self.num_users or not payload.is_complex():
@@ -78,7 +79,7 @@ class Frame:
         return torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128)[torch.tensor(turns)] * complex(symbol)
 
     def _head_from_pilots(self, pilots: ArrayLike | Tensor) -> Tensor:
-        given = pilots.detach().cpu() if isinstance(pilots, Tensor) else torch.from_numpy(np.array(pilots))
+        given = as_tensor(pilots).detach().cpu()
         head = given.to(torch.complex128, copy=True).resolve_conj()
         if head.ndim != 2 or head.shape[0] != self.num_users or head.shape[1] == 0:
             raise ValueError(f"pilots must be ({self.num_users} users, P symbols), got {tuple(head.shape)}")

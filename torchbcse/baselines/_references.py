@@ -10,6 +10,7 @@ from torchbcse._core.estimate import Estimate
 from torchbcse._core.subspace import signal_subspace
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.frames import Frame
+from torchbcse._tensors import accepts_numpy
 from torchbcse._unmixing.start import COMPUTED_STARTS, SpectralStart
 from torchbcse.baselines._blind import BlindBaseline
 from torchbcse.metrics import known_channel_estimate
@@ -22,6 +23,7 @@ class KnownChannel(nn.Module):
         super().__init__()
         self.array, self.frame = array, Frame(num_users, constellation, reference=None)
 
+    @accepts_numpy
     def forward(self, y: Tensor, *, h: Tensor, noise_var: Tensor) -> Estimate:
         """LMMSE detection of ``y`` ``(..., N, T)`` with the true ``h`` ``(..., N, K)`` and ``noise_var``."""
         x = known_channel_estimate(y, h, noise_var)
