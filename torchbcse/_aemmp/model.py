@@ -24,6 +24,7 @@ from torchbcse._amp.basis import basis_for
 from torchbcse._amp.denoisers import total
 from torchbcse._amp.estep import EStep
 from torchbcse._amp.features import FEATURES
+from torchbcse._amp.kernel.engine import KERNELS, Engine
 from torchbcse._amp.layer import LayerRules
 from torchbcse._amp.messages import Problem
 from torchbcse._amp.mstep import start_prior
@@ -83,7 +84,9 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         round_tolerance: The paper's delta2, the same between rounds.
         backprop_rounds: Record gradients for only this many last rounds.
         detach_every: Cut the graph after every so many rounds. Take a loss on ``history.x`` at each cut.
-        compile: True, or a ``torch.compile`` mode, to fuse the layer. Each new shape compiles once.
+        kernel: ``"auto"`` runs the layers in the fused kernel where it applies, on a CPU; ``"fused"`` insists
+            on it, on CUDA too; ``"torch"`` never uses it.
+        compile: True, or a ``torch.compile`` mode, for the layers that run in torch. Each shape compiles once.
         chunk_size: Blocks that run together; by default sized to the device.
         seed: Of the random start, which all blocks share.
     """
@@ -114,6 +117,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         round_tolerance: float | None = None,
         backprop_rounds: int | None = None,
         detach_every: int | None = None,
+        kernel: str = "auto",
         compile: bool | str = False,
         chunk_size: int | None = None,
         seed: int = 0,
@@ -138,6 +142,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             None if value is None else check_count(name, value)
             for name, value in (("backprop_rounds", backprop_rounds), ("detach_every", detach_every))
         )
+        self.kernel = check_choice("kernel", kernel, KERNELS)
         mode = "default" if compile is True else compile
         self.compile_mode = check_choice("compile", mode, _COMPILE_MODES) if mode else None
         self._static_shapes = self.compile_mode is not None
@@ -335,7 +340,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         rules = LayerRules(self.reading.clip_gains, self.reading.damp_means, denoiser, self.damping)
         return Rounds(
             basis=self._basis,
-            estep=EStep(rules, self.layer_tolerance, self.compile_mode),
+            engine=Engine(self.kernel, EStep(rules, self.layer_tolerance, self.compile_mode)),
             prior=self.prior,
             reading=self.reading,
             adaptive=AdaptiveDamping() if isinstance(self.schedule, Schedule) else self.schedule,

@@ -15,10 +15,11 @@ from torchbcse._amp.angles import angle_gradient, keep_ordered
 from torchbcse._amp.basis import Basis
 from torchbcse._amp.belief import Belief
 from torchbcse._amp.denoisers import total
-from torchbcse._amp.estep import EStep, all_stopped, relative_change
+from torchbcse._amp.estep import all_stopped, relative_change
+from torchbcse._amp.kernel.engine import Engine
 from torchbcse._amp.layer import residual, start_messages
 from torchbcse._amp.messages import Messages, Problem
-from torchbcse._amp.mstep import ChannelPrior, update_noise, update_prior
+from torchbcse._amp.mstep import ChannelPrior, update_noise
 from torchbcse._amp.planes import Planes
 from torchbcse._amp.prior import Prior, overrides, refined
 from torchbcse._model import grids
@@ -68,7 +69,7 @@ class Rounds:
     """Algorithm 2's settings. ``tolerance`` is the paper's delta2."""
 
     basis: Basis
-    estep: EStep
+    engine: Engine
     prior: Prior
     reading: Reading
     adaptive: AdaptiveDamping
@@ -125,7 +126,7 @@ class Rounds:
         if start.informed and index == 0 and self.em_rounds > 1:
             signal_step = torch.zeros_like(problem.noise_var)
         damping = self.adaptive if steps.damping is None else steps.damping[:, index]
-        return self.estep.run(
+        return self.engine.e_step(
             messages,
             problem,
             damping,
@@ -158,9 +159,13 @@ class Rounds:
         self, messages: Messages, old: Parameters, index: int, start: Start, steps: Steps
     ) -> Parameters:
         """The M-step after round ``index``: the prior (41b)-(41d), the noise (41a) and the angles (39)."""
-        prior, q_power, from_all = old.prior, messages.q.power(), self.reading.sparsity_from_all
-        for _ in range(self.reading.prior_updates):
-            prior = update_prior(prior, q_power, messages.v_q, markov=self.markov, sparsity_from_all=from_all)
+        prior = self.engine.update_prior(
+            old.prior,
+            messages,
+            markov=self.markov,
+            sparsity_from_all=self.reading.sparsity_from_all,
+            repeats=self.reading.prior_updates,
+        )
         if index == self.em_rounds - 1:  # no E-step follows, and the result needs the support alone
             return old._replace(prior=prior)
 

@@ -43,12 +43,26 @@ def update_noise(messages: Messages, problem: Problem) -> Tensor:
 
 
 def update_prior(
-    prior: ChannelPrior, q_power: Tensor, v_q: Tensor, *, markov: bool, sparsity_from_all: bool
+    prior: ChannelPrior,
+    q_power: Tensor,
+    v_q: Tensor,
+    *,
+    markov: bool,
+    sparsity_from_all: bool,
+    repeats: int = 1,
 ) -> ChannelPrior:
-    """Pass the evidence through the support model, then (41b)-(41d).
+    """Pass the evidence through the support model, then (41b)-(41d); ``repeats`` times over.
 
     The printed (41d) reads only the first grid point. An i.i.d. support always reads them all.
     """
+    for _ in range(repeats):
+        prior = _update_prior_once(prior, q_power, v_q, markov, sparsity_from_all)
+    return prior
+
+
+def _update_prior_once(
+    prior: ChannelPrior, q_power: Tensor, v_q: Tensor, markov: bool, sparsity_from_all: bool
+) -> ChannelPrior:
     slab = slab_posterior(q_power, v_q, prior.phi)
     logit_out = slab.logit_out.clamp(-LOGIT_LIMIT, LOGIT_LIMIT)
     chain = chain_messages(logit_out, prior.sparsity, prior.p01) if markov else None

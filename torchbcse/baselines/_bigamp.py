@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._amp.estep import EStep
+from torchbcse._amp.kernel.engine import KERNELS, Engine
 from torchbcse._amp.layer import start_messages
 from torchbcse._amp.messages import Problem
-from torchbcse._amp.mstep import start_prior, update_noise, update_prior
+from torchbcse._amp.mstep import start_prior, update_noise
 from torchbcse._amp.planes import Planes
-from torchbcse._checks import check_count, check_flag
+from torchbcse._checks import check_choice, check_count, check_flag
 from torchbcse._core.algebra import power
 from torchbcse._core.estimate import Estimate
 from torchbcse._core.subspace import signal_subspace
@@ -58,6 +58,7 @@ class BiGAMP(BlindBaseline):
         constellation: str = "gaussian",
         reference: Reference = "default",
         labels: bool = False,
+        kernel: str = "auto",
         chunk_size: int | None = None,
         seed: int = 0,
     ) -> None:
@@ -69,11 +70,13 @@ class BiGAMP(BlindBaseline):
             labels=labels,
             chunk_size=chunk_size,
         )
-        self.seed = check_count("seed", seed, least=0)
+        self.seed, self.kernel = check_count("seed", seed, least=0), check_choice("kernel", kernel, KERNELS)
 
     def _estimate(self, y: Tensor) -> Estimate:
         start = random_symbols(Constellation(), self.num_users, y.shape[-1], self.seed)
-        x = _factorise(to_beams(self.array, y), start.to(y).expand(len(y), -1, -1), _UNPROJECTED)
+        x = _factorise(
+            to_beams(self.array, y), start.to(y).expand(len(y), -1, -1), _UNPROJECTED, Engine(self.kernel)
+        )
         return self._resolved(y, x, fit_channel(y, x), signal_subspace(y, self.num_users).noise_var)
 
     def _bytes_per_block(self, y: Tensor) -> int:
@@ -96,6 +99,7 @@ class ProBiGAMP(BlindBaseline):
         constellation: str = "gaussian",
         reference: Reference = "default",
         labels: bool = False,
+        kernel: str = "auto",
         chunk_size: int | None = None,
         seed: int = 0,
     ) -> None:
@@ -108,6 +112,7 @@ class ProBiGAMP(BlindBaseline):
             chunk_size=chunk_size,
         )
         self.taper, self.seed = check_flag("taper", taper), check_count("seed", seed, least=0)
+        self.kernel = check_choice("kernel", kernel, KERNELS)
 
     def _estimate(self, y: Tensor) -> Estimate:
         users = self.num_users
@@ -115,7 +120,7 @@ class ProBiGAMP(BlindBaseline):
         beams = to_beams(self.array, subspace.b, taper=self.taper)
         starts = random_symbols(Constellation(), _PROJECTED_STARTS * users, users, self.seed).to(y)
         starts = starts.view(-1, users, users).repeat_interleave(len(y), 0)
-        splits = _factorise(beams.repeat(_PROJECTED_STARTS, 1, 1), starts, _PROJECTED)
+        splits = _factorise(beams.repeat(_PROJECTED_STARTS, 1, 1), starts, _PROJECTED, Engine(self.kernel))
         splits = splits.unflatten(0, (_PROJECTED_STARTS, -1))
         best = _crowding(beams, splits, subspace.noise_var / y.shape[-1]).argmin(0)
         x = splits[best, torch.arange(len(y), device=y.device)] @ subspace.v
@@ -125,7 +130,7 @@ class ProBiGAMP(BlindBaseline):
         return 64 * _PROJECTED_STARTS * y.shape[-2] * self.num_users * y.element_size()
 
 
-def _factorise(beams: Tensor, start: Tensor, plan: _Plan) -> Tensor:
+def _factorise(beams: Tensor, start: Tensor, plan: _Plan, engine: Engine) -> Tensor:
     """X ``(B, K, C)`` in ``beams = S X + noise`` ``(B, N, C)``, from the first guess ``start``."""
     users = start.shape[-2]
     prior = start_prior(beams.real, users, beams.shape[-2])
@@ -141,12 +146,12 @@ def _factorise(beams: Tensor, start: Tensor, plan: _Plan) -> Tensor:
         cold = index < plan.cold_rounds
         if cold:
             messages = start_messages(x, v_x, wide, problem)
-        messages, _ = EStep().run(messages, problem, damping, plan.layers, fresh=cold)
+        messages, _ = engine.e_step(messages, problem, damping, plan.layers, fresh=cold)
         x, v_x = messages.x, messages.v_x.mean((-2, -1), keepdim=True)
         noise_var = torch.maximum(update_noise(messages, problem), plan.cooling * noise_var)
-        q_power = messages.q.power()
-        for _ in range(_PRIOR_UPDATES):
-            prior = update_prior(prior, q_power, messages.v_q, markov=False, sparsity_from_all=True)
+        prior = engine.update_prior(
+            prior, messages, markov=False, sparsity_from_all=True, repeats=_PRIOR_UPDATES
+        )
     return x.complex().mT
 
 

@@ -1,0 +1,131 @@
+"""The choice between the fused kernel and torch, made anew for each step."""
+
+import threading
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torchbcse._amp import mstep
+from torchbcse._amp.adaptive import AdaptiveDamping
+from torchbcse._amp.estep import EStep
+from torchbcse._amp.kernel import calls
+from torchbcse._amp.kernel.build import cached_or_built
+from torchbcse._amp.kernel.check import check_against_torch
+from torchbcse._amp.kernel.cuda import CudaLauncher, TooLarge
+from torchbcse._amp.messages import Messages, Problem
+from torchbcse._amp.mstep import ChannelPrior
+from torchbcse._tensors import has_values, tensors_in
+
+KERNELS = ("auto", "fused", "torch")
+
+_launchers: dict[torch.device, calls.Launcher | str] = {}  # or why there is none
+_warned: set[str] = set()
+_loading = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Runs the E-step and the update of the prior. ``kernel`` is one of ``KERNELS``."""
+
+    kernel: str
+    estep: EStep = field(default_factory=EStep)
+
+    def e_step(
+        self,
+        messages: Messages,
+        problem: Problem,
+        damping: AdaptiveDamping | Tensor,
+        layers: int,
+        *,
+        fresh: bool,
+        signal_step: Tensor | None = None,
+        rounds_done: float = 0.0,
+    ) -> tuple[Messages, Tensor]:
+        """``EStep.run``."""
+        inputs = messages, problem, damping, layers
+        if launch := self._launcher((inputs, signal_step), self._uncovered_option(problem, damping)):
+            with suppress(TooLarge):
+                return calls.e_step(launch, *inputs, fresh=fresh, signal_step=signal_step)
+        return self.estep.run(*inputs, fresh=fresh, signal_step=signal_step, rounds_done=rounds_done)
+
+    def update_prior(
+        self, prior: ChannelPrior, messages: Messages, *, markov: bool, sparsity_from_all: bool, repeats: int
+    ) -> ChannelPrior:
+        """``mstep.update_prior``, on the evidence in ``messages``."""
+        inputs = prior, messages.q.power(), messages.v_q
+        options = {"markov": markov, "sparsity_from_all": sparsity_from_all}
+        if launch := self._launcher(inputs, None):
+            with suppress(TooLarge):
+                return calls.update_prior(launch, *inputs, **options, repeats=repeats)
+        return mstep.update_prior(*inputs, **options, repeats=repeats)
+
+    def _uncovered_option(self, problem: Problem, damping: AdaptiveDamping | Tensor) -> str | None:
+        rules = self.estep.rules
+        options = {
+            "a prior with its own denoise": rules.denoiser is not None,
+            "a damping rule": rules.damping is not None,
+            "a reading without clip_gains or damp_means": not (rules.clip_gains and rules.damp_means),
+            "layer_tolerance": self.estep.tolerance is not None,
+            "QAM with project=False": problem.levels is not None,
+            f"a window above {calls.MAX_WINDOW}": getattr(damping, "window", 0) > calls.MAX_WINDOW,
+        }
+        return next((option for option, is_used in options.items() if is_used), None)
+
+    def _launcher(self, inputs: object, uncovered_option: str | None) -> calls.Launcher | None:
+        """The kernel for these inputs, or None for torch."""
+        if self.kernel == "torch":
+            return None
+        tensors = tensors_in(inputs)
+        uncovered = uncovered_option or _uncovered_tensors(tensors)
+        if self.kernel == "fused" and uncovered:
+            raise ValueError(f"kernel='fused' does not cover {uncovered}; use kernel='auto' or 'torch'")
+        # On CUDA the kernel has not run on a real card, so it is used only when asked for.
+        if uncovered or (self.kernel == "auto" and not tensors[0].is_cpu):
+            return None
+        launcher = _loaded(tensors[0].device)
+        if not isinstance(launcher, str):
+            return launcher
+        if self.kernel == "fused":
+            raise ValueError(f"the fused kernel is not available: {launcher}")
+        if launcher not in _warned:
+            _warned.add(launcher)
+            warnings.warn(
+                f"the fused kernel is not available, so torch runs the layers, more slowly: {launcher}",
+                stacklevel=1,
+            )
+        return None
+
+
+def _uncovered_tensors(tensors: list[Tensor]) -> str | None:
+    """What about these tensors keeps the kernel from reading their memory, or from standing in for torch."""
+    if not has_values(tensors[0]) or torch.jit.is_tracing() or any(type(t) is not Tensor for t in tensors):
+        return "traced tensors, or subclasses of Tensor"
+    if tensors[0].device.type not in ("cpu", "cuda"):
+        return f"the device {tensors[0].device}"
+    if any(tensor.dtype != torch.float32 for tensor in tensors):
+        return "double precision (convert y to complex64)"
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return "gradients (estimate under torch.no_grad())"
+    if any(torch.func.debug_unwrap(t) is not t or unpack_dual(t).tangent is not None for t in tensors):
+        return "torch.func's transforms, or forward-mode gradients"
+    return None
+
+
+def _loaded(device: torch.device) -> calls.Launcher | str:
+    with _loading:
+        if device not in _launchers:
+            try:
+                _launchers[device] = cached_or_built() if device.type == "cpu" else _checked_on_cuda(device)
+            except calls.Unavailable as error:
+                _launchers[device] = str(error)
+        return _launchers[device]
+
+
+def _checked_on_cuda(device: torch.device) -> calls.Launcher:
+    launcher = CudaLauncher(device)
+    check_against_torch(launcher, device)
+    return launcher

@@ -1,0 +1,127 @@
+// What the layers read and hand on. Names and shapes are those of messages.py, for one block.
+#pragma once
+#include "matrices.h"
+
+// The same fields, in the same order, as `Settings` in calls.py.
+struct Settings {
+  int users, columns, antennas, angles;    // K, T, N, L
+  int atom_planes;                         // 0 with no dictionary, 1 for a real one, 2 for a complex one
+  int unequal_gains;
+  int repeats;                             // layers, or updates of the prior
+  int fresh;                               // whether the first layer is undamped
+  int window;                              // of paper damping; 0 under a schedule
+  int markov, sparsity_from_all;
+  float minimum, maximum, growth, shrink;  // of paper damping
+  float min_variance, min_precision, logit_limit, min_probability, min_power;
+};
+constexpr int MAX_WINDOW = 8;
+
+// X is (T, K), held as one row so that few users still fill a lane.
+struct Messages {
+  Planes x, x_bar, s, s_bar, q, product, gamma, w, w_bar, beta;
+  Real v_x, v_s, v_q, v_onsager, v_p, v_gamma, v_w, v_beta, v_u;
+
+  FN Messages(const Settings& is, Arena& memory) {
+    const int K = is.users, T = is.columns, L = is.angles, linear_rows = is.atom_planes ? T : 0;
+    x = memory.planes(1, T * K), x_bar = memory.planes(1, T * K), v_x = memory.real(1, T * K);
+    s = memory.planes(K, L), s_bar = memory.planes(K, L), v_s = memory.real(K, L);
+    q = memory.planes(K, L), v_q = memory.real(K, L);
+    product = memory.planes(T, L), v_onsager = memory.real(T, L), v_p = memory.real(T, L);
+    gamma = memory.planes(T, L), v_gamma = memory.real(T, L);
+    w = memory.planes(linear_rows, L), w_bar = memory.planes(linear_rows, L), v_w = memory.real(linear_rows, L);
+    beta = memory.planes(linear_rows, is.antennas);
+    v_beta = memory.real(linear_rows, is.unequal_gains ? is.antennas : 1);
+    v_u = memory.real(linear_rows, v_beta.columns);
+  }
+
+  // Reads or writes all messages, in the order of the Python class.
+  template <class Stream> FN void transfer(Stream& stream) const {
+    stream(x), stream(x_bar), stream(v_x), stream(s), stream(s_bar), stream(v_s), stream(q), stream(v_q);
+    stream(product), stream(v_onsager), stream(v_p), stream(gamma), stream(v_gamma);
+    stream(w), stream(w_bar), stream(v_w), stream(beta), stream(v_beta), stream(v_u);
+  }
+};
+
+// An (L, N) matrix as the right factor of both products. A second plane stands beside the first.
+struct Factor {
+  Panels to_antennas, to_angles;
+
+  FN Factor(const Settings& is, int planes, Arena& memory)
+      : to_antennas(memory.panels(is.angles, planes * padded(is.antennas))),
+        to_angles(memory.panels(is.antennas, planes * padded(is.angles))) {}
+
+  FN void read(const Settings& is, int planes, Reader& reader) const {
+    const size L = is.angles, N = is.antennas;
+    for (size plane = 0; plane < planes; plane++) {
+      const float* from = reader.take(L * N);
+      each_one(L * padded(N) / WIDTH, WIDTH, [&](size row, size offset) {
+        const size l = row % L, n = row / L * WIDTH + offset;
+        to_antennas.values[plane * padded(N) * L + row * WIDTH + offset] = n < N ? from[l * N + n] : 0;
+      });
+      each_one(N * padded(L) / WIDTH, WIDTH, [&](size row, size offset) {
+        const size n = row % N, l = row / N * WIDTH + offset;
+        to_angles.values[plane * padded(L) * N + row * WIDTH + offset] = l < L ? from[l * N + n] : 0;
+      });
+    }
+  }
+};
+
+// What stays fixed during one E-step.
+struct Problem {
+  Factor atoms, gains;
+  Planes y;
+  Real phi, logit_in;
+  Real angle_gain;  // (1, L): each angle's gains, summed over the antennas; 0 in the padding
+  float noise_var = 0, signal_step = 0;
+
+  FN Problem(const Settings& is, Arena& memory, Arena& fast_memory)
+      : atoms(is, is.atom_planes, fast_memory), gains(is, is.unequal_gains, memory),
+        y(memory.planes(is.columns, is.antennas)), phi(memory.real(is.users, is.angles)),
+        logit_in(memory.real(is.users, is.angles)), angle_gain(memory.real(1, is.angles)) {}
+
+  FN void read(const Settings& is, Reader& reader) {
+    reader(y), reader(phi, 1), reader(logit_in);
+    noise_var = *reader.take(1), signal_step = *reader.take(1);
+    atoms.read(is, is.atom_planes, reader), gains.read(is, is.unequal_gains, reader);
+    barrier();
+    each(1, is.angles, [&](size, size l) {
+      lane sum = is.unequal_gains ? 0.f : is_before(l, is.angles);
+      for (size n = 0; is.unequal_gains && n < is.antennas; n++) sum = sum + *(lane*)&gains.to_angles.one(n, l);
+      angle_gain(0, l) = sum;
+    });
+    barrier();
+  }
+};
+
+// left @ atoms, or left @ atoms^H, from the real product of their planes.
+struct Product {
+  Real planes;
+  size rows, beside;  // where the products with the imaginary atoms begin; 0 if there are none
+
+  FN Product(const Settings& is, int columns, Arena& memory)
+      : planes(memory.real(2 * is.columns, is.atom_planes * padded(columns))), rows(is.columns),
+        beside(is.atom_planes == 2 ? padded(columns) : 0) {}
+
+  FN Complex operator()(size t, size column, float sign_of_imaginary = 1) const {
+    Complex z = {planes(t, column), planes(rows + t, column)};
+    if (!beside) return z;
+    return z + Complex{-planes(rows + t, beside + column), planes(t, beside + column)} * sign_of_imaginary;
+  }
+};
+
+// What one layer keeps between its loops.
+struct Scratch {
+  Product w_at_antennas, fit, beta_at_angles;
+  Real v_w_at_antennas, v_beta_at_angles, x_power, s_power;
+  Planes correlation;
+  Real precision, feedback;
+  float* sums;
+
+  FN Scratch(const Settings& is, Arena& memory)
+      : w_at_antennas(is, is.antennas, memory), fit(is, is.antennas, memory), beta_at_angles(is, is.angles, memory),
+        v_w_at_antennas(memory.real(is.columns, is.unequal_gains ? is.antennas : 1)),
+        v_beta_at_angles(memory.real(is.columns, is.unequal_gains * is.angles)),
+        x_power(memory.real(1, is.columns * is.users)), s_power(memory.real(is.users, is.angles)),
+        correlation(memory.planes(1, x_power.columns)), precision(memory.real(1, x_power.columns)),
+        feedback(memory.real(1, x_power.columns)), sums(memory.take(TEAMS)) {}
+};
