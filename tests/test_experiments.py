@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from commands import SMALL, TRAIN, refused, run, run_in_process_of_its_own, star
 from scipy import constants, stats
 
 from torchbcse import AEMMP, ULA, metrics, simulate
+from torchbcse._experiments import runner, store
 from torchbcse._experiments.statistics import compare, summarise
 from torchbcse._experiments.tables import read_table
 from torchbcse._plots.style import looks
@@ -123,6 +125,62 @@ def test_a_version_1_folder_is_redrawn_and_continued():
     run("experiment", *SMALL, "sweep.snr_db=30", "only=pilot_ls", "trials=2", "out=a")
     assert read_table(Path("a/blocks.csv"))[0] == old
     assert sorted(path.name for path in Path("a/store").rglob("*.npz")) == ["0-0.npz", "1-1.npz"]
+
+
+def stale_warning(capsys, *arguments):
+    capsys.readouterr()
+    run(*arguments)
+    return "".join(line for line in capsys.readouterr().err.splitlines() if "stale" in line)
+
+
+def test_a_released_folder_says_what_is_stale(capsys, drawn):
+    shutil.copytree(Path(__file__).parent / "stored" / "release_326b6a8" / "experiment", "a")
+    redraw = ["experiment", "out=a", "redraw=true"]
+    extend = ["experiment", *SMALL, "sweep.snr_db=30", "only=[receiver,pilot_ls]", "trials=3", "out=a"]
+    assert "0.1.0 computed aemmp (1 block). " in stale_warning(capsys, *redraw, "only=aemmp")
+    for command in (extend, redraw):
+        warning = stale_warning(capsys, *command)
+        assert "0.1.0 computed receiver (1 block), pilot_ls (1 block). " in warning
+        assert "recompute_stale=true" in warning
+    assert not stale_warning(capsys, *extend, "recompute_stale=true")
+    assert not stale_warning(capsys, *redraw)
+
+
+@pytest.mark.parametrize("batch_size", [2, 6])
+def test_an_interrupted_recomputation_loses_nothing(batch_size, capsys, monkeypatch, drawn):
+    command = [*EXPERIMENT, "only=pilot_ls", "sweep.snr_db=30", "out=a"]
+    score, batches = runner.score, []
+    with monkeypatch.context() as earlier:
+        earlier.setattr(store, "running_version", lambda: "0.2.0+other")
+        earlier.setattr(runner, "score", lambda *given: score(*given) | {"rate": -given[1].noise_var})
+        run(*command, f"batch_size={batch_size}")
+
+    def score_one_batch(*given):
+        batches.append(given)
+        return score(*given) if len(batches) == 1 else sys.exit("killed")
+
+    with monkeypatch.context() as interrupted:
+        interrupted.setattr(runner, "score", score_one_batch)
+        assert "killed" in refused(capsys, *command, "recompute_stale=true")
+    assert "0.2.0+other computed pilot_ls (4 blocks)" in stale_warning(capsys, *command)
+    assert [row["rate"] > 0 for row in read_table(Path("a/blocks.csv"))] == [True] * 2 + [False] * 4
+    run(*command, "recompute_stale=true")
+    run(*command, "out=b")
+    assert not stale_warning(capsys, *command)
+    assert tables("a") == tables("b")
+
+
+@pytest.mark.parametrize(
+    ("edited", "stale"),
+    [("_amp/layer.py", True), ("_experiments/scoring.py", True), ("_plots/style.py", False)],
+)
+def test_only_source_that_decides_results_makes_them_stale(edited, stale, monkeypatch):
+    shutil.copytree(Path(store.__file__).parents[1], "copy", ignore=shutil.ignore_patterns("__pycache__"))
+    before = store.running_version()
+    with Path("copy", edited).open("a") as file:
+        file.write("EDITED = True\n")
+    monkeypatch.setattr(store, "__file__", "copy/_experiments/store.py")
+    assert (store.running_version.__wrapped__() != before) == stale
 
 
 def test_the_number_of_users_can_be_swept():

@@ -9,6 +9,7 @@ device: cpu
 threads: 1 # results repeat exactly for a given count; use shards for more cores
 compile: false # fuse the layers of every AEMMP
 redraw: false # rebuild the summary and the figures from blocks.csv alone
+recompute_stale: false # compute again the results that another version of torchbcse stored
 
 sweep:
   block_length: null

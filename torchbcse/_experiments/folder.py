@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,9 @@ from torchbcse import __version__
 from torchbcse._core.atomic import atomic_write
 from torchbcse._experiments.runner import Plan
 from torchbcse._experiments.settings import Run
-from torchbcse._experiments.tables import write_table
+from torchbcse._experiments.store import UNRECORDED_VERSION, running_version
+from torchbcse._experiments.tables import Row, write_table
+from torchbcse._report import counted, report
 
 FORMAT_VERSION = 1
 _SCENARIO = ("name", "array", "channel", "num_users", "block_length", "constellation", "seed")
@@ -26,7 +30,9 @@ def read_settings(out: Path) -> dict[str, Any] | None:
         stored: dict[str, Any] = json.loads(path.read_text(encoding="utf-8-sig"))
         newer = stored["format_version"] > FORMAT_VERSION
         complete = newer or {*_SCENARIO, "methods", "store", "stored_under"} <= stored.keys()
-    except (KeyError, TypeError, ValueError):
+        if not newer:
+            complete &= all(sum(counts.values()) > 0 for counts in stored.get("computed_by", {}).values())
+    except (AttributeError, KeyError, TypeError, ValueError):
         complete = False
     if not complete:
         raise ValueError(f"{path} is not as torchbcse wrote it; {_ELSEWHERE}")
@@ -61,6 +67,29 @@ def check_redraw(out: Path) -> None:
         raise FileExistsError(f"{out} holds summary.csv, which no run wrote there; move it away")
 
 
+def warn_of_stale(computed_by: Mapping[str, Mapping[str, int]], remedy: str) -> None:
+    """Name the results of other versions, given each method's count of blocks by version."""
+    stale: dict[str, list[str]] = {}
+    for method, counts in computed_by.items():
+        for version in sorted(counts.keys() - {running_version()}):
+            stale.setdefault(version, []).append(f"{method} ({counted(counts[version], 'block')})")
+    if stale:
+        sources = "; ".join(f"{version} computed {', '.join(methods)}" for version, methods in stale.items())
+        report(
+            "warning", f"using stale results: this is torchbcse {running_version()}, but {sources}. {remedy}"
+        )
+
+
+def warn_of_stale_table(out: Path, rows: Sequence[Row]) -> None:
+    """The same for the rows that a redraw took from blocks.csv, if settings.json is beside it."""
+    if stored := read_settings(out):
+        recorded, blocks = stored.get("computed_by", {}), Counter(row["method"] for row in rows)
+        warn_of_stale(
+            {method: recorded.get(method, {UNRECORDED_VERSION: count}) for method, count in blocks.items()},
+            "To compute them again, repeat the run with recompute_stale=true and without redraw=true",
+        )
+
+
 def publish(config: Run, plan: Plan) -> None:
     """Write blocks.csv, and settings.json to say what it holds."""
     out, rows = Path(config.out), plan.rows()
@@ -77,6 +106,7 @@ def publish(config: Run, plan: Plan) -> None:
         "methods": methods,
         "store": config.store,
         "stored_under": plan.folders(),
+        "computed_by": plan.computed_by(),
     }
     if earlier:
         changed = [name for name in methods if earlier["methods"].get(name, methods[name]) != methods[name]]

@@ -12,7 +12,13 @@ import torch
 from torchbcse._checks import check_count
 from torchbcse._core.device import find_device
 from torchbcse._experiments.factory import build_array, build_channels
-from torchbcse._experiments.folder import check_folder, check_redraw, publish
+from torchbcse._experiments.folder import (
+    check_folder,
+    check_redraw,
+    publish,
+    warn_of_stale,
+    warn_of_stale_table,
+)
 from torchbcse._experiments.identity import identity_of
 from torchbcse._experiments.methods import Entry, chosen_methods, chosen_names
 from torchbcse._experiments.runner import Plan, Point
@@ -30,14 +36,17 @@ def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool =
         rows = read_blocks(out / "blocks.csv")
         check_redraw(out)
         chosen = chosen_names(config, (row["method"] for row in rows))
-        return [row for row in rows if row["method"] in chosen]
+        rows = [row for row in rows if row["method"] in chosen]
+        warn_of_stale_table(out, rows)
+        return rows
 
     check_count("shard", config.shard, least=0, most=check_count("shards", config.shards) - 1)
     device, points = find_device(config.device, "device="), points_of(config, split)
     methods = chosen_methods(config, entries, points, needs_ids)
     trials, batch_size = check_count("trials", config.trials), check_count("batch_size", config.batch_size)
-    plan = Plan(points, methods, trials, batch_size, Store(Path(config.store)))
+    plan = Plan(points, methods, trials, batch_size, Store(Path(config.store)), config.recompute_stale)
     check_folder(config)
+    warn_of_stale(plan.computed_by(), "To compute them again, add recompute_stale=true")
     if isinstance(channels := points[0].channel, torch.Tensor) and len(channels) < trials:
         report(
             "warning",

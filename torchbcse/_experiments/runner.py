@@ -1,8 +1,10 @@
 """Runs methods on shared blocks, batch by batch, into a store."""
 
 import copy
+import itertools
 import random
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from tqdm import tqdm
 
 from torchbcse._aemmp.model import AEMMP
 from torchbcse._experiments.scoring import score
-from torchbcse._experiments.store import Store, fingerprint
+from torchbcse._experiments.store import Result, Store, fingerprint, running_version
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelModel
 from torchbcse._model.frames import Frame
@@ -65,6 +67,7 @@ class Plan:
     trials: int
     batch_size: int
     store: Store
+    recompute_stale: bool  # whether a stale result counts as missing
 
     def run(self, device: torch.device, shard: int = 0, shards: int = 1) -> None:
         """Compute this shard's missing results. Shards take whole batches, so they change no rounding."""
@@ -89,16 +92,30 @@ class Plan:
     def rows(self) -> list[dict[str, Any]]:
         """One row for each point, method and block."""
         return [
-            {**point.place, "method": method.name, "replicate": method.replicate, "block": block, **values}
+            {**point.place, "method": method.name, "replicate": method.replicate, "block": block}
+            | result.measures
             for point in self.points
             for method in self.methods
-            for block, values in sorted(self.store.read(identity(point, method)).items())
-            if block < self.trials
+            for block, result in self._usable(point, method).items()
         ]
+
+    def computed_by(self) -> dict[str, Counter[str]]:
+        """For each method, how many of its rows each version of torchbcse computed."""
+        counts: dict[str, Counter[str]] = {method.name: Counter() for method in self.methods}
+        for point, method in itertools.product(self.points, self.methods):
+            counts[method.name].update(result.computed_by for result in self._usable(point, method).values())
+        return counts
+
+    def _usable(self, point: Point, method: Method) -> dict[int, Result]:
+        return {
+            block: result
+            for block, result in sorted(self.store.read(identity(point, method)).items())
+            if block < self.trials and (result.computed_by == running_version() or not self.recompute_stale)
+        }
 
     def _missing(self, shard: int, shards: int) -> Iterator[_Task]:
         pairs = [(point, method) for point in self.points for method in self.methods]
-        done = [self.store.read(identity(*pair)).keys() for pair in pairs]
+        done = [self._usable(*pair).keys() for pair in pairs]
         for batch, first in enumerate(range(0, self.trials, self.batch_size)):
             wanted = range(first, min(first + self.batch_size, self.trials))
             for index, (pair, finished) in enumerate(zip(pairs, done, strict=True)):

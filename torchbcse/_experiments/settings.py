@@ -46,3 +46,4 @@ class Run(Common):
     threads: int = MISSING
     compile: bool = MISSING
     redraw: bool = MISSING
+    recompute_stale: bool = False  # a default, since configurations saved by 0.1.0 lack it

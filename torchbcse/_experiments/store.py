@@ -3,16 +3,28 @@
 import hashlib
 import json
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
 from torch import Tensor
 
+from torchbcse import __version__
 from torchbcse._core.atomic import atomic_write
 
 FORMAT_VERSION = 1
+UNRECORDED_VERSION = "0.1.0"  # the release that did not record what computed a batch
+_DECIDE_NO_RESULT = ("_cli/", "_experiments/", "_plots/", "conf/", "train/")
+_MEASURING = ("_experiments/runner.py", "_experiments/scoring.py")
+
+
+class Result(NamedTuple):
+    """One method on one block. It is stale unless ``computed_by`` is the running version."""
+
+    computed_by: str
+    measures: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -25,18 +37,19 @@ class Store:
         folder = self.root / fingerprint(identity)
         folder.mkdir(parents=True, exist_ok=True)
         arrays: dict[str, Any] = {name: value.cpu().double().numpy() for name, value in values.items()}
-        # Whoever else wrote this name computed the same blocks with the same settings.
+        # A file of this name holds the same results, or stale ones that are all computed again by now.
         with atomic_write(folder / f"{blocks[0]}-{blocks[-1]}.npz", overwrite=True) as temporary:
-            settings = json.dumps(identity, sort_keys=True)
+            settings = json.dumps(identity | {"computed_by": running_version()}, sort_keys=True)
             np.savez(temporary, format_version=FORMAT_VERSION, settings=settings, block=blocks, **arrays)
 
-    def read(self, identity: dict[str, Any]) -> dict[int, dict[str, Any]]:
-        """The measures of each stored block, by its index; a block that was stored twice counts once."""
-        results: dict[int, dict[str, Any]] = {}
-        for path in sorted((self.root / fingerprint(identity)).glob("[0-9]*.npz")):
-            columns = _read_batch(path)
+    def read(self, identity: dict[str, Any]) -> dict[int, Result]:
+        """Each stored block, by its index. Of two results the running version's wins, or else the later."""
+        paths = (self.root / fingerprint(identity)).glob("[0-9]*.npz")
+        batches = [_read_batch(path) for path in sorted(paths, key=lambda path: (path.stat().st_mtime, path))]
+        results: dict[int, Result] = {}
+        for computed_by, columns in sorted(batches, key=lambda batch: batch[0] == running_version()):
             for row, block in enumerate(columns.pop("block")):
-                results.setdefault(block, {name: column[row] for name, column in columns.items()})
+                results[block] = Result(computed_by, {name: column[row] for name, column in columns.items()})
         return results
 
 
@@ -45,13 +58,25 @@ def fingerprint(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _read_batch(path: Path) -> dict[str, list[Any]]:
+@cache
+def running_version() -> str:
+    """Such as "0.2.0+1a2b3c4d". The digest is there because a checkout changes between version numbers."""
+    package = Path(__file__).parents[1]
+    names = sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py"))
+    deciding = [name for name in names if not name.startswith(_DECIDE_NO_RESULT) or name in _MEASURING]
+    # As text, so that Windows' line ends give the same digest.
+    return f"{__version__}+{fingerprint([(package / name).read_text('utf-8') for name in deciding])[:8]}"
+
+
+def _read_batch(path: Path) -> tuple[str, dict[str, list[Any]]]:
+    """The version that computed a batch, and its columns."""
     try:
         with np.load(path) as file:
-            columns = {name: file[name].tolist() for name in file.files if name != "settings"}
+            columns = {name: file[name].tolist() for name in file.files}
         version = columns.pop("format_version")
+        computed_by = json.loads(columns.pop("settings", "{}")).get("computed_by", UNRECORDED_VERSION)
     except (BadZipFile, EOFError, KeyError, ValueError):
         raise ValueError(f"{path} is damaged; delete it, and its blocks are computed again") from None
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} is from a newer release (format version {version}); upgrade torchbcse")
-    return columns
+    return computed_by, columns
