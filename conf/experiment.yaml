@@ -15,6 +15,7 @@ out: runs/${name}
 title: null # by default the scenario and the count of blocks; '' for none
 looks: {} # a method's label, color, marker or linestyle: +looks.mine.label=Ours
 plot: nmse # nmse, phase, rate, errors or goodput
+show: [] # more measures to print; summary.csv has them all
 size: quick # or paper
 sizes: {quick: 8, paper: 1000}
 trials: ${sizes.${size}}

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import SMALL, TRAIN, refused, run, run_in_process_of_its_own, start
-from scipy import constants, stats
+from scipy import constants, special, stats
 
-from torchbcse import AEMMP, ULA, metrics, simulate
+from torchbcse import AEMMP, ULA, BlindReceiver, Frame, metrics, simulate
 from torchbcse._experiments import runner, store
 from torchbcse._experiments.statistics import compare, summarise
 from torchbcse._experiments.tables import read_table
@@ -142,6 +142,8 @@ def test_a_released_folder_says_what_is_stale(capsys, drawn):
         warning = stale_warning(capsys, *command)
         assert "0.1.0 computed receiver (1 block), pilot_ls (1 block). " in warning
         assert "recompute_stale=true" in warning
+    trials = {row["measure"]: row["trials"] for row in read_table(Path("a/summary.csv"))}
+    assert (trials["nmse_x"], trials["bound"]) == (3, 2)  # the released block has no bound
     assert not stale_warning(capsys, *extend, "recompute_stale=true")
     assert not stale_warning(capsys, *redraw)
 
@@ -269,6 +271,79 @@ def test_each_kind_of_experiment_draws_its_figure(overlay, changes, figure):
     assert Path(f"a/{figure}.png").read_bytes().startswith(b"\x89PNG")
 
 
+def values_of(method):
+    return {
+        row["measure"]: row["value"] for row in read_table(Path("a/summary.csv")) if row["method"] == method
+    }
+
+
+def test_a_counting_receivers_bits_are_counted(drawn):
+    h = simulate(ULA(16, sign=1), 2, blocks=6).h
+    np.save("h.npy", h.numpy())
+    setting = ["channel.path=h.npy", "+channel.power_spread_db=3", "sweep.snr_db=0", "trials=6", "out=a"]
+    counting = ["+methods.counting.max_users=4", "+methods.counting.labels=true"]
+    run("experiment", "experiment=receiver_qam", *SMALL, *setting, *counting)
+    model = BlindReceiver(ULA(16, sign=1), constellation="16qam", max_users=4, labels=True)
+    frame, powers = Frame(2, "16qam", labels=True), np.array([1, 10**-0.3])
+    channel = h.numpy() * np.sqrt(powers / powers.mean())
+    sent = simulate(
+        model.array, 2, blocks=6, block_length=24, snr_db=0, frame=frame, channel=channel, seed=2024
+    )
+    estimate = model(sent.y)
+    order = metrics.match_users(estimate.x, sent.x).numpy()
+    llr = np.take_along_axis(estimate.llr.numpy(), order[..., None], 1)[..., 8:]
+    wrong = ((llr > 0) != frame.constellation.demodulate(sent.x).numpy()[..., 8:]).sum((1, 2))
+    assert 0 < np.count_nonzero(wrong) < len(wrong)
+    rows = [row for row in read_table(Path("a/blocks.csv")) if row["method"] == "counting"]
+    assert [(row["wrong_bits"], row["good"]) for row in rows] == [(count, count == 0) for count in wrong]
+    predicted = special.expit(-abs(llr)).sum((1, 2))
+    assert [row["predicted_wrong_bits"] for row in rows] == pytest.approx(predicted, rel=0.01, abs=1e-4)
+
+
+def test_a_wrong_number_of_users_is_seen(drawn):
+    run(
+        "experiment",
+        "experiment=receiver_count",
+        *SMALL,
+        "sweep.snr_db=[-30,30]",
+        "trials=1",
+        "out=a",
+        "sweep.num_users=[1,3]",
+    )
+    assert [row["users_right"] for row in read_table(Path("a/blocks.csv"))] == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize("overlay", ["receiver_gaussian", "receiver_sets"])
+def test_the_bound_and_the_prediction_are_measured(overlay, drawn, capsys):
+    sent = simulate(ULA(16, sign=1), 2, blocks=1, block_length=24, seed=2024)
+    np.save("h.npy", sent.h.numpy())
+    setting = ["array.sign=1", "sweep.snr_db=30", "only=receiver", "trials=1", "show=bound", "out=a"]
+    path = ["channel.path=h.npy"] if overlay == "receiver_sets" else []
+    run("experiment", f"experiment={overlay}", *SMALL, *setting, *path)
+    estimate, values = BlindReceiver(ULA(16, sign=1), 2)(sent.y), values_of("receiver")
+    bound = metrics.aligned_nmse(
+        metrics.known_channel_estimate(sent.y, sent.h, sent.noise_var), sent.x
+    ).item()
+    predicted = 10 * np.log10(np.mean(10 ** (estimate.predicted_nmse.numpy() / 10)))
+    assert values["bound"] == pytest.approx(bound, abs=0.01)
+    assert values["nmse_x"] + values["predicted_less_true"] == pytest.approx(predicted, abs=0.01)
+    assert f"| receiver | {bound:.1f} |" in capsys.readouterr().out
+
+
+def test_a_measure_among_some_blocks_counts_those_alone():
+    columns = ("ok", "good", "bad", "wrong_bits")
+    blocks = [(1, 1, 0, 0), (1, 0, 1, 7), (1, 0, 0, 1), (0, 1, 0, 0), (0, 0, 1, 90)]
+    rows = [
+        row | dict(zip(columns, block, strict=True))
+        for row, block in zip(rows_of("a", np.zeros((1, 5))), blocks, strict=True)
+    ]
+    found = {
+        row["measure"]: (row["value"], row["trials"]) for row in summarise(rows) if "among" in row["measure"]
+    }
+    assert found == {"bad_among_ok": (1 / 3, 3), "ok_among_good": (1 / 2, 2), "wrong_bits_among_ok": (8, 3)}
+    assert "bad_among_ok" not in [row["measure"] for row in summarise(rows[3:])]
+
+
 def test_ablation_pools_seeds_and_takes_a_users_checkpoint():
     run(*TRAIN, "--multirun", "seed=0,1", "out=arms", "trainer.max_steps=1")
     AEMMP(ULA(16), 2, em_rounds=2, amp_layers=5, schedule=0.2).save("mine.pt")
@@ -334,6 +409,8 @@ def test_intervals_are_students_and_widen_with_the_seeds():
         ("sweep.snr_db=[]", "sweep.snr_db"),
         ("device=cuda:99", "GPU"),
         ("plot=errors", "constellation"),
+        ("show=okay", "bad_among_ok"),
+        ("experiment=receiver_qam", "channel.path"),
         ("redraw=true", "blocks.csv"),
         ("experiment=quick", "torchbcse train"),
     ],

@@ -125,7 +125,7 @@ def test_a_method_that_draws_random_numbers_repeats_in_shards():
 
 
 def test_a_block_that_is_not_finite_has_failed_and_is_kept():
-    run(*mine("out.x[1] = torch.nan; out.ok, out.history = True, ['its own']"))
+    run(*mine("out.x[1] = torch.nan; out.ok, out.history, out.active = True, ['its own'], y.real"))
     assert column("ok") == [1, 0, 1, 0]
     assert column("nmse_x")[1::2] == [0, 0]
 

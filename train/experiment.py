@@ -5,8 +5,8 @@ from pathlib import Path
 from torchbcse._checks import check_choice
 from torchbcse._experiments.folder import read_settings
 from torchbcse._experiments.plans import results
-from torchbcse._experiments.statistics import summarise
-from torchbcse._experiments.tables import Row, as_text, axes_of, write_table
+from torchbcse._experiments.statistics import MEASURES, summarise
+from torchbcse._experiments.tables import Row, as_text, axes_of, grouped, write_table
 from torchbcse._plots.experiments import curves, phase_diagram
 from torchbcse._plots.style import check_looks, looks, save_for_paper
 from torchbcse._plots.titles import default_title
@@ -26,6 +26,8 @@ def experiment(config: Experiment) -> None:
     """Run what is missing, then write blocks.csv, summary.csv and the figures."""
     figures = _FIGURES[check_choice("plot", config.plot, _FIGURES)]
     check_looks(config.looks)
+    for measure in config.show:
+        check_choice("show", measure, MEASURES)
     if not config.redraw:
         _check_plot(config)
     entries = [(name, entry) for name, entry in config.methods.items() if entry is not None]
@@ -43,7 +45,17 @@ def experiment(config: Experiment) -> None:
     shown = [row for row in summary if row["measure"] == next(iter(figures.values()))[0]]
     spread = [name for name in ("lower_quartile", "upper_quartile", "mean", "failed") if name in shown[0]]
     print(as_text(shown, [*axes_of(summary), "method", "measure", "value", "low", "high", *spread]))
+    if config.show:
+        print(f"\n{_side_by_side(summary, config.show)}")
     print(f"Tables and figures are in {out}")
+
+
+def _side_by_side(summary: list[Row], measures: list[str]) -> str:
+    """A line for each point and method, with a column for each measure's value."""
+    place = [*axes_of(summary), "method"]
+    groups = grouped(summary, *place).values()
+    lines = [group[0] | {row["measure"]: row["value"] for row in group} for group in groups]
+    return as_text(lines, [*place, *measures])
 
 
 def _check_plot(config: Experiment) -> None:

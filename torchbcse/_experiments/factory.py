@@ -8,7 +8,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from torch import Tensor
 
-from torchbcse._checks import check_choice, check_flag
+from torchbcse._checks import check_choice, check_flag, check_number
 from torchbcse._core.algebra import power
 from torchbcse._files.array_file import array_in_file
 from torchbcse._files.channels import load_channels
@@ -56,12 +56,16 @@ def build_channels(
     options = dict(entry)
     split = check_choice("channel.split", options.pop("split") or split, (*SPLITS, "all"))
     normalize = check_flag("channel.normalize", options.pop("normalize"))
+    spread = check_number("channel.power_spread_db", options.pop("power_spread_db", 0), above=-200, most=200)
     stored = build("channel", {"_target_": load_channels, **options}, num_antennas=array.num_antennas)
     if stored.shape[-1] < num_users:
         raise ValueError(
             f"{entry['path']} has {stored.shape[-1]} users a block; set num_users to at most that"
         )
     stored = _split(stored[..., :num_users], split).to(torch.complex128)
+    if spread:  # even steps in dB from the first user to the last, with a mean of 1
+        gains = torch.logspace(0, -spread / 10, num_users, dtype=torch.float64)
+        stored = stored * (gains / gains.mean()).sqrt()
     rms = power(stored).mean((-2, -1), keepdim=True).sqrt()
     return stored / torch.where(rms > 0, rms, 1.0) if normalize else stored
 

@@ -26,6 +26,7 @@ def chosen_names(config: Run, available: Iterable[str]) -> list[str]:
 def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = False) -> Any:
     """The estimator of one entry. ``given`` and ``flatten`` are for the runner; the rest are arguments."""
     arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten")}
+    users = arguments.pop("num_users") if arguments.get("num_users", 0) is None else point.num_users
     if fixed := {"array", "num_users", "constellation"} & arguments.keys():
         raise ValueError(
             f"methods.{name}.{fixed.pop()} comes from the scenario; set it there, or wrap the method"
@@ -34,7 +35,7 @@ def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = F
         arguments["constellation"] = point.constellation
     if fused and str(entry.get("_target_")).startswith("torchbcse.AEMMP"):
         arguments.setdefault("compile", True)
-    estimator = build(f"methods.{name}", arguments, array=point.array, num_users=point.num_users)
+    estimator = build(f"methods.{name}", arguments, array=point.array, num_users=users)
     if not callable(estimator):
         raise ValueError(f"methods.{name} must build something that can be called on y")
     if entry.get("flatten"):

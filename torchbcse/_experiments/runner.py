@@ -131,8 +131,11 @@ def identity(point: Point, method: Method) -> dict[str, Any]:
 
 
 def frame_of(estimator: Any, point: Point) -> Frame:
-    """The method's own frame, or the one with a reference symbol alone."""
+    """What the users send: the method's own frame, or the one with a reference symbol alone."""
     frame: Frame | None = getattr(estimator, "frame", None)
+    if isinstance(frame, Frame) and frame.num_users > point.num_users:  # it counts users; the first K send
+        pilots = frame.head[: point.num_users] if frame.overhead else None
+        return Frame(point.num_users, frame.constellation.name, reference=None, pilots=pilots)
     return Frame(point.num_users, point.constellation) if frame is None else frame
 
 

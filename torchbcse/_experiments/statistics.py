@@ -1,7 +1,8 @@
 """Summaries and paired differences, with 95 % intervals over blocks and over replicates."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,19 +14,41 @@ from torchbcse._experiments.tables import Row, axes_of, grouped
 
 _RESAMPLES = 1000
 _NMSE = ("nmse_x", "nmse_x_reference", "nmse_h", "nmse_h_reference")
-_AVERAGED = ("rate", "ser", "ber", "goodput", "ok")
-Values = NDArray[np.float64]  # (replicates, blocks)
+_AVERAGED = ("rate", "ser", "ber", "goodput", "ok", "good", "users_right")
+Values = NDArray[np.float64]  # (replicates, blocks); NaN where a block does not count
+
+
+class _Measure(NamedTuple):
+    column: str
+    statistic: Callable[..., Any]
+    among: str | None = None  # only the blocks with a 1 in this column count
+
+
+MEASURES = {
+    **{name: _Measure(name, np.nanmedian) for name in (*_NMSE, "bound", "predicted_less_true")},
+    **{name: _Measure(name, np.nanmean) for name in _AVERAGED},
+    "bad_among_ok": _Measure("bad", np.nanmean, among="ok"),
+    "ok_among_good": _Measure("ok", np.nanmean, among="good"),
+    "wrong_bits_among_ok": _Measure("wrong_bits", np.nansum, among="ok"),
+    "predicted_wrong_bits_among_ok": _Measure("predicted_wrong_bits", np.nansum, among="ok"),
+}
 
 
 def summarise(rows: Sequence[Row]) -> list[Row]:
-    """A row for each point, method and measure. ``value`` is the median of an NMSE, and else the mean."""
+    """A row for each point, method and measure. ``trials`` is the number of blocks that count in it."""
     axes, summary = axes_of(rows), []
     for key, group in grouped(rows, *axes, "method").items():
-        for measure in (name for name in (*_NMSE, *_AVERAGED) if name in group[0]):
-            values = _matrix(group, measure)
-            value, low, high = _bootstrap(values, np.median if measure in _NMSE else np.mean)
+        for measure, (column, statistic, among) in MEASURES.items():
+            if not any(column in row for row in group):
+                continue
+            values = _matrix(group, column)
+            if among:
+                values[_matrix(group, among) != 1] = np.nan
+            if not (trials := int((~np.isnan(values)).any(0).sum())):
+                continue
+            value, low, high = _bootstrap(values, statistic)
             row = dict(zip((*axes, "method"), key, strict=True))
-            row |= {"measure": measure, "trials": values.shape[1], "replicates": len(values)}
+            row |= {"measure": measure, "trials": trials, "replicates": len(values)}
             row |= {"value": value, "low": low, "high": high}
             if measure in _NMSE:
                 row |= metrics.summarize(torch.from_numpy(values)) | {"mean_db": float(values.mean())}
@@ -69,7 +92,10 @@ def _matrix(rows: Sequence[Row], measure: str) -> Values:
     """A block's values at several points share its channel, so they are averaged, not counted apart."""
     return np.array(
         [
-            [np.mean([row[measure] for row in same]) for _, same in sorted(grouped(group, "block").items())]
+            [
+                np.mean([row.get(measure, np.nan) for row in same])
+                for _, same in sorted(grouped(group, "block").items())
+            ]
             for group in grouped(rows, "replicate").values()
         ]
     )
@@ -79,5 +105,7 @@ def _bootstrap(values: Values, statistic: Callable[..., Any]) -> tuple[float, fl
     rng = np.random.default_rng(0)
     replicates = rng.integers(len(values), size=(_RESAMPLES, len(values), 1))
     blocks = rng.integers(values.shape[1], size=(_RESAMPLES, 1, values.shape[1]))
-    low, high = np.quantile(statistic(values[replicates, blocks], axis=(1, 2)), [0.025, 0.975])
+    # A resample may hold no block that counts, which NumPy warns of.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        low, high = np.nanquantile(statistic(values[replicates, blocks], axis=(1, 2)), [0.025, 0.975])
     return float(statistic(values)), float(low), float(high)

@@ -12,6 +12,8 @@ AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users")
 Row = dict[str, Any]
 
 _REQUIRED = ("snr_db", "method", "replicate", "block", "nmse_x")
+# Blocks that 0.1.0 stored lack these, and may share a table with newer ones.
+_NEWER = {"bound", "predicted_less_true", "good", "bad", "users_right", "wrong_bits", "predicted_wrong_bits"}
 _REMEDY = "run again without redraw=true, which rebuilds it from the stored blocks"
 _TEXT = ("method", "against", "measure")
 
@@ -55,7 +57,7 @@ def read_blocks(path: Path) -> list[Row]:
     axes = axes_of(rows)
     columns: dict[Any, Any] = {}
     for line, row in enumerate(rows, start=2):
-        usual = columns.setdefault(row.get("method"), row.keys())
+        usual = columns.setdefault(row.get("method"), row.keys() - _NEWER)
         lacking = ({*_REQUIRED, *axes, *usual} - row.keys()) | {
             name for name in row if row[name] != row[name]
         }
