@@ -69,7 +69,7 @@ def both_problems(name, constellation="gaussian"):
     return SimpleNamespace(
         problem=problem,
         messages=layer.start_messages(ours(x), ours(10.0), ours(10.0), problem),
-        slopes=basis.slopes(grid),
+        grid=(basis, grid),
         inputs=(y, a, 0.2, phi, pi_in),
         expected=paper.initial(x, a),
         slope=slope,
@@ -111,7 +111,7 @@ def test_noise_update_and_angle_gradient_match_the_paper(name):
     )
     linear = case.messages.linear
     gradient = angles.angle_gradient(
-        case.problem.y, linear.w, linear.v_w, case.problem.dictionary, case.slopes
+        *case.grid, case.problem.dictionary, case.problem.y, linear.w, linear.v_w
     )
     assert_allclose(gradient.flatten(), paper.angle_gradient(case.expected, y, a, case.slope), **TIGHT)
 
@@ -231,7 +231,7 @@ def test_angle_gradient_matches_autograd(array, centred):
     a = array.steering(grid)
     misfit = (y - a @ basis.coefficients(w, grid)).abs().square().sum()
     objective = -misfit - (a.abs().square() @ v_w.mT).sum()  # (64)
-    gradient = angles.angle_gradient(basis.observation(y), w, v_w, basis.dictionary(grid), basis.slopes(grid))
+    gradient = angles.angle_gradient(basis, grid, basis.dictionary(grid), basis.observation(y), w, v_w)
     assert_allclose(gradient.detach().squeeze(-1), torch.autograd.grad(objective, grid)[0], **TIGHT)
 
 

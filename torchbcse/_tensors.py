@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 import torch
@@ -44,17 +44,30 @@ def map_tensors(change: Callable[..., Tensor], first: _Tree, *others: _Tree) -> 
 
     A tree is any nest of named tuples, lists, estimates and blocks. What is not a tensor stays.
     """
-
-    def of_leaf(leaf: Any, *counterparts: Any) -> Any:
-        return change(leaf, *counterparts) if isinstance(leaf, Tensor) else leaf
-
-    changed: _Tree = pytree.tree_map(of_leaf, first, *others)
-    return changed
+    # Tuples are walked here, several times faster than as pytrees: this runs in every layer.
+    changed: Any
+    if isinstance(first, Tensor):
+        changed = change(first, *others)
+    elif isinstance(first, tuple):
+        parts = [map_tensors(change, *branches) for branches in zip(first, *others, strict=True)]  # type: ignore[call-overload]
+        changed = tuple(parts) if type(first) is tuple else type(first)(*parts)
+    elif type(first) in pytree.SUPPORTED_NODES:
+        changed = pytree.tree_map(functools.partial(map_tensors, change), first, *others)
+    else:
+        changed = first
+    return cast(_Tree, changed)
 
 
 def tensors_in(tree: object) -> list[Tensor]:
     """The tensors of a tree, in the order in which ``map_tensors`` visits them."""
-    return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+    found: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, tree)
+    return found
 
 
 def take_blocks(tree: _Tree, index: Tensor | slice) -> _Tree:

@@ -20,6 +20,7 @@ from torchbcse._aemmp.rounds import Parameters, Rounds, Start
 from torchbcse._aemmp.schedules import Schedule, Steps, paper_steps, resolved_schedule
 from torchbcse._aemmp.state import SettingsInState
 from torchbcse._amp.adaptive import AdaptiveDamping
+from torchbcse._amp.angles import grid_spacing
 from torchbcse._amp.basis import basis_for
 from torchbcse._amp.denoisers import total
 from torchbcse._amp.estep import EStep
@@ -327,7 +328,11 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             x = projection.of_signal(guess * power(guess).mean(-1, keepdim=True).rsqrt())
         levels = alphabet._levels(y) if alphabet.bits_per_symbol else None
         problem = Problem(seen.times(gain), dictionary, noise_var, prior.phi, prior.logit_in, levels)
-        return Start(Planes.of(x.mT), guess is not None, Parameters(problem, angles, prior), None), gain
+        parameters, spacing = (
+            Parameters(problem, angles, prior),
+            grid_spacing(angles, self.array.azimuth_limit),
+        )
+        return Start(Planes.of(x.mT), guess is not None, parameters, spacing, least_noise=None), gain
 
     def _steps(self, noise_var: Tensor) -> Steps:
         if not isinstance(self.schedule, Schedule):

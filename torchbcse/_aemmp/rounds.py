@@ -1,6 +1,5 @@
 """The loop of Algorithm 2: AMP layers, then the chain, then the M-step, round after round."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,7 +21,6 @@ from torchbcse._amp.messages import Messages, Problem
 from torchbcse._amp.mstep import ChannelPrior, update_noise
 from torchbcse._amp.planes import Planes
 from torchbcse._amp.prior import Prior, overrides, refined
-from torchbcse._model import grids
 from torchbcse._tensors import choose_blocks, map_tensors
 
 _ANGLE_UPDATES = 2  # per round, as in the paper
@@ -61,6 +59,7 @@ class Start(NamedTuple):
     x: Planes  # (B, T, K)
     informed: bool  # then X is held during the first round, whose blank S would wipe it out
     parameters: Parameters
+    spacing: Tensor  # (B,), between neighbours on the start grid
     least_noise: Tensor | None  # (B, 1, 1), a known noise variance, which EM approaches from above
 
 
@@ -176,11 +175,12 @@ class Rounds:
         angles, dictionary, linear = old.angles, old.problem.dictionary, messages.linear
         assert dictionary is not None
         assert linear is not None
-        step = (steps.angle_step[:, index] * self._spacing(start.parameters.angles)).view(-1, 1, 1)
+        step = (steps.angle_step[:, index] * start.spacing).view(-1, 1, 1)
         for _ in range(_ANGLE_UPDATES if self.tune_angles else 0):
             with torch.no_grad():  # a sign has no gradient
-                slopes = self.basis.slopes(angles)
-                direction = angle_gradient(old.problem.y, linear.w, linear.v_w, dictionary, slopes).sign()
+                direction = angle_gradient(
+                    self.basis, angles, dictionary, old.problem.y, linear.w, linear.v_w
+                ).sign()
             move = (step * direction).squeeze(-1)
             if self.reading.keep_grid_ordered and angles.ndim == 2:
                 angles = keep_ordered(angles, move, self.basis.array.azimuth_limit)
@@ -192,10 +192,3 @@ class Rounds:
             dictionary=dictionary, noise_var=noise_var, phi=prior.phi, logit_in=prior.logit_in
         )
         return Parameters(problem, angles, prior)
-
-    def _spacing(self, angles: Tensor) -> Tensor:
-        """The distance between neighbours on each block's grid, ``(B,)``: the paper's ``pi / L``."""
-        if angles.ndim == 2:
-            return torch.full_like(angles[:, 0], 2 * self.basis.array.azimuth_limit / angles.shape[1])
-        gaps = torch.linalg.vector_norm(grids.directions(angles).diff(dim=-2), dim=-1)
-        return gaps.sort().values[:, gaps.shape[1] // 2].clamp_max(math.pi)

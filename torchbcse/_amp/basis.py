@@ -1,6 +1,7 @@
 """An array's responses, in the cheapest form that leaves the updates unchanged."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,13 @@ from torchbcse._core.algebra import to_real_basis
 from torchbcse._model.arrays import AntennaArray, LensArray, PlaneWaveArray
 
 MIN_GAIN = 0.3  # of the mean over all antennas and angles
+
+
+class Slope(NamedTuple):
+    """What eq. (40) needs of the atoms' derivative in one angle."""
+
+    correlation: Planes  # (B, T, L): a matrix at the antennas, times the derivative's adjoint
+    stretch: Tensor | None  # (B, L): half the derivative of an atom's squared norm; None where that is fixed
 
 
 class Basis:
@@ -27,10 +35,14 @@ class Basis:
         atoms = Planes.of(self.steering(angles).mT)
         return Dictionary(atoms, self._lifted(atoms.power()))
 
-    def slopes(self, angles: Tensor) -> list[Planes | Tensor]:
-        """The derivative of the atoms in each angle."""
+    def against_slopes(self, angles: Tensor, dictionary: Dictionary, miss: Planes) -> list[Slope]:
+        """``miss`` ``(B, T, N)`` against the atoms' derivative, for each kind of angle."""
+        assert isinstance(dictionary.atoms, Planes)
         slope = self.array.steering_derivative(angles).to(angles.dtype.to_complex())
-        return [Planes.of(part.mT) for part in (slope.unbind(-1) if self.array.num_angles == 2 else [slope])]
+        slopes = [
+            Planes.of(part.mT) for part in (slope.unbind(-1) if self.array.num_angles == 2 else [slope])
+        ]
+        return [Slope(miss.matmul_adjoint(part), part.dot(dictionary.atoms).sum(-1)) for part in slopes]
 
     def observation(self, y: Tensor) -> Planes:
         """Blocks ``(B, N, T)`` as the layers see them."""
@@ -68,8 +80,9 @@ class _LensBasis(Basis):
         atoms = self.array._gains(angles).mT.contiguous()
         return Dictionary(atoms, self._lifted(atoms.square()))
 
-    def slopes(self, angles: Tensor) -> list[Planes | Tensor]:
-        return [self.array._gain_slopes(angles).mT]
+    def against_slopes(self, angles: Tensor, dictionary: Dictionary, miss: Planes) -> list[Slope]:
+        slope = self.array._gain_slopes(angles).mT
+        return [Slope(miss.matmul_adjoint(slope), (slope * dictionary.atoms).sum(-1))]
 
 
 class _PlaneWaveBasis(Basis):
@@ -87,14 +100,21 @@ class _PlaneWaveBasis(Basis):
         self.centred = centred
 
     def dictionary(self, angles: Tensor) -> Dictionary:
-        return Dictionary(self._atoms(angles, advance=0), None)
+        phase = self.array._cosines(angles) @ self.array._wave_numbers(angles, self.centred).mT
+        size = self.array.num_antennas
+        if self.mirrored:  # in place, since fresh memory costs as much as the sine
+            return Dictionary(phase.add_(math.pi / 4).sin_().mul_(math.sqrt(2 / size)), None)
+        return Dictionary(Planes(torch.stack([phase.cos(), phase.sin()], -3).div_(math.sqrt(size))), None)
 
-    def slopes(self, angles: Tensor) -> list[Planes | Tensor]:
-        turned = self._atoms(angles, advance=math.pi / 2)
-        rates = self.array._cosine_slopes(angles) @ self.array._wave_numbers(angles, self.centred).mT
-        return [
-            turned.times(rate) if isinstance(turned, Planes) else turned * rate for rate in rates.unbind(-3)
-        ]
+    def against_slopes(self, angles: Tensor, dictionary: Dictionary, miss: Planes) -> list[Slope]:
+        # An atom's derivative is the atom a quarter period on, times its rate of phase. Both factors can be
+        # moved on to ``miss``, so the derivative is never formed.
+        waves = self.array._wave_numbers(angles, self.centred).mT[:, None, None, None]  # (axes, 1, 1, 1, N)
+        real, imag = (miss.data * waves).unbind(-3)
+        turned = torch.stack([real.flip(-1), imag.flip(-1)] if self.mirrored else [imag, -real], -3)
+        by_axis = torch.stack([Planes(part).matmul_adjoint(dictionary.atoms).data for part in turned], -1)
+        rates = self.array._cosine_slopes(angles)  # (B, angles, L, axes)
+        return [Slope(Planes((by_axis * rate[:, None, None]).sum(-1)), None) for rate in rates.unbind(-3)]
 
     def observation(self, y: Tensor) -> Planes:
         return super().observation(to_real_basis(y) if self.mirrored else y)
@@ -102,14 +122,6 @@ class _PlaneWaveBasis(Basis):
     def coefficients(self, s: Planes, angles: Tensor) -> Tensor:
         shift = self.array._wave_numbers(angles, self.centred) - self.array._wave_numbers(angles)
         return super().coefficients(s, angles) * (1j * (self.array._cosines(angles) @ shift[:1].mT)).exp()
-
-    def _atoms(self, angles: Tensor, advance: float) -> Planes | Tensor:
-        phase = self.array._cosines(angles) @ self.array._wave_numbers(angles, self.centred).mT
-        size = self.array.num_antennas
-        if self.mirrored:
-            return (phase + (advance + math.pi / 4)).sin() * math.sqrt(2 / size)
-        phase = phase + advance
-        return Planes(torch.stack([phase.cos(), phase.sin()], -3) / math.sqrt(size))
 
 
 def basis_for(array: AntennaArray, centred: bool, lift_gains: bool = False) -> Basis:

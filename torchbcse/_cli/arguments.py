@@ -139,6 +139,12 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
         help="BlindReceiver (default), AEM-MP with the shipped schedule, or AEM-MP as in the paper",
     )
     add("--checkpoint", metavar="FILE", help="use this saved or trained AEM-MP model")
+    add(
+        "--kernel",
+        choices=("auto", "fused", "torch"),
+        default="auto",
+        help="what runs AEM-MP's layers: the fused kernel where it applies (default), always, or never",
+    )
 
     add = parser.add_argument_group("the results").add_argument
     add("--out", required=True, metavar="RESULT", help=".npz or .mat")

@@ -68,6 +68,8 @@ def _method(options: Namespace) -> str:
             raise ValueError("only --method best takes --pilots; use it, or give --reference")
         if options.users is None:
             raise ValueError("only --method best can count the users; use it, or give --users")
+    elif options.kernel == "fused":
+        raise ValueError("--method best has no layers to fuse; leave --kernel out, or use --method exact")
     if options.users is not None and options.max_users is not None:
         raise ValueError("--max-users applies only when the users are counted; leave it or --users out")
     for flag, value in (("--users", options.users), ("--max-users", options.max_users)):

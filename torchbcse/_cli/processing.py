@@ -97,12 +97,14 @@ def _build_model(options: Namespace, array: AntennaArray, pilots: np.ndarray | N
     frame = {"constellation": options.constellation, "reference": options.reference, "labels": options.labels}
     match options.method:
         case "exact":
-            return torchbcse.AEMMP(array, options.users, **frame)
+            return torchbcse.AEMMP(array, options.users, kernel=options.kernel, **frame)
         case "learned":
-            return torchbcse.AEMMP.pretrained(array, options.users, **frame)
+            return torchbcse.AEMMP.pretrained(array, options.users, kernel=options.kernel, **frame)
         case "checkpoint":
             stored = torchbcse.AEMMP.load(options.checkpoint, array=array, num_users=options.users)
-            model = torchbcse.AEMMP.load(options.checkpoint, array=array, num_users=options.users, **frame)
+            model = torchbcse.AEMMP.load(
+                options.checkpoint, array=array, num_users=options.users, kernel=options.kernel, **frame
+            )
             name = stored.frame.constellation.name
             if name not in ("gaussian", options.constellation) or (stored.labels and not options.labels):
                 flags = f"--constellation {name} --labels" if stored.labels else f"--constellation {name}"

@@ -35,7 +35,7 @@ def score(estimate: Any, blocks: Blocks, frame: Frame, layers_per_round: int | N
         "nmse_h": metrics.channel_nmse(h_hat, blocks.h, order),
         "nmse_h_reference": metrics.channel_nmse(h_hat, blocks.h, order, aligned=False),
         "rate": (
-            metrics.training_rate(x_hat[:, :users], blocks.x, frame.overhead)
+            metrics.training_rate(x_hat, blocks.x, frame.overhead)
             if has_pilots and frame.identifies_users
             else metrics.blind_rate(x_hat, blocks.x, frame.overhead, labels=frame.overhead > 0)
         ),
@@ -47,7 +47,7 @@ def score(estimate: Any, blocks: Blocks, frame: Frame, layers_per_round: int | N
         name = frame.constellation.name
         values["ser"] = metrics.symbol_error_rate(x_hat, blocks.x, name, skip=frame.overhead)
         values["ber"] = metrics.bit_error_rate(x_hat, blocks.x, name, skip=frame.overhead)
-        values["goodput"] = metrics.goodput(x_hat[:, :users], blocks.x, frame).double() / length
+        values["goodput"] = metrics.goodput(x_hat, blocks.x, frame).double() / length
         llr = _optional(estimate, "llr", x_hat, count, rows, length * bits)
         matched_llr = None if llr is None else take_rows(llr, order)
         values |= _bit_errors(matched_llr, take_rows(x_hat, order), blocks.x, frame)

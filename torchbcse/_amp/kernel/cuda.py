@@ -5,11 +5,24 @@ from typing import Any
 
 import torch
 
-from torchbcse._amp.kernel.calls import HEADERS, SOURCE, Job, Unavailable
+from torchbcse._amp.kernel.cache import cached_or_built
+from torchbcse._amp.kernel.calls import HEADERS, SOURCE, Job, Launcher, Unavailable
 
+_OPTIONS = (b"--std=c++17", b"--device-as-default-execution-space")
 _THREADS = 16 * 32  # TEAMS * WIDTH in machine.h
 _MOST_INDEX = 2**31 - 1  # the kernel's loops count in ints
 _FLOAT_BYTES = 4
+
+
+def cuda_kernel(device: torch.device) -> Launcher:
+    """The kernel for this card, compiled on first use."""
+    architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(device))
+    return cached_or_built(
+        (_OPTIONS, architecture, torch.version.cuda),
+        lambda path: path.write_bytes(compile_for(architecture)),
+        lambda path: CudaLauncher(path.read_bytes(), device),
+        device,
+    )
 
 
 def compile_for(architecture: str) -> bytes:
@@ -26,11 +39,7 @@ def compile_for(architecture: str) -> bytes:
             f"NVRTC does not load ({error}); install cuda-bindings and nvidia-cuda-nvrtc"
         ) from None
     try:
-        options = [
-            b"--std=c++17",
-            b"--device-as-default-execution-space",
-            f"--gpu-architecture={architecture}".encode(),
-        ]
+        options = [*_OPTIONS, f"--gpu-architecture={architecture}".encode()]
         if nvrtc.nvrtcCompileProgram(program, len(options), options)[0]:
             log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
             _checked(nvrtc.nvrtcGetProgramLog(program, log))
@@ -49,9 +58,11 @@ class TooLarge(Exception):
 class CudaLauncher:
     """Runs jobs on torch's current stream of ``device``, one thread block for each data block."""
 
-    def __init__(self, device: torch.device) -> None:
-        code = compile_for("sm_{}{}".format(*torch.cuda.get_device_capability(device)))
-        from cuda.bindings import driver
+    def __init__(self, code: bytes, device: torch.device) -> None:
+        try:
+            from cuda.bindings import driver
+        except ImportError:
+            raise Unavailable("it needs the package cuda-bindings; install it") from None
 
         self._driver, self._device = driver, device
         self._lengths: dict[bytes, list[int]] = {}
@@ -72,8 +83,8 @@ class CudaLauncher:
     def __call__(self, job: Job) -> None:
         call = job.call
         with torch.cuda.device(self._device):
-            dictionary, rest = self._workspace_lengths(job)
-            shared = dictionary if dictionary * _FLOAT_BYTES <= self._shared_bytes else 0
+            task, dictionary, rest = self._workspace_lengths(job)
+            shared = dictionary if (task + dictionary) * _FLOAT_BYTES <= self._shared_bytes else 0
             call.workspace_length = dictionary + rest - shared
             if call.workspace_length > _MOST_INDEX:
                 raise TooLarge
@@ -82,13 +93,13 @@ class CudaLauncher:
             except torch.OutOfMemoryError:
                 raise TooLarge from None
             arguments = call, ctypes.c_void_p(workspaces.data_ptr()), ctypes.c_int(shared > 0)
-            self._launch(self._run, call.blocks, _THREADS, shared * _FLOAT_BYTES, arguments)
+            self._launch(self._run, call.blocks, _THREADS, (task + shared) * _FLOAT_BYTES, arguments)
 
     def _workspace_lengths(self, job: Job) -> list[int]:
         """The kernel lays its memory out itself. Asking it waits for the device, once for each shape."""
         key = bytes(job.call.settings) + bytes([job.call.task])
         if key not in self._lengths:
-            lengths = job.input.new_empty(2, dtype=torch.int64)
+            lengths = job.input.new_empty(3, dtype=torch.int64)
             self._launch(self._measure, 1, 1, 0, (job.call, ctypes.c_void_p(lengths.data_ptr())))
             self._lengths[key] = lengths.tolist()
         return self._lengths[key]

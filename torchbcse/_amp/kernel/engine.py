@@ -13,9 +13,8 @@ from torchbcse._amp import mstep
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.estep import EStep
 from torchbcse._amp.kernel import calls
-from torchbcse._amp.kernel.build import cached_or_built
-from torchbcse._amp.kernel.check import check_against_torch
-from torchbcse._amp.kernel.cuda import CudaLauncher, TooLarge
+from torchbcse._amp.kernel.cpu import cpu_kernel
+from torchbcse._amp.kernel.cuda import TooLarge, cuda_kernel
 from torchbcse._amp.messages import Messages, Problem
 from torchbcse._amp.mstep import ChannelPrior
 from torchbcse._tensors import has_values, tensors_in
@@ -119,13 +118,7 @@ def _loaded(device: torch.device) -> calls.Launcher | str:
     with _loading:
         if device not in _launchers:
             try:
-                _launchers[device] = cached_or_built() if device.type == "cpu" else _checked_on_cuda(device)
+                _launchers[device] = cpu_kernel() if device.type == "cpu" else cuda_kernel(device)
             except calls.Unavailable as error:
                 _launchers[device] = str(error)
         return _launchers[device]
-
-
-def _checked_on_cuda(device: torch.device) -> calls.Launcher:
-    launcher = CudaLauncher(device)
-    check_against_torch(launcher, device)
-    return launcher

@@ -3,7 +3,7 @@
 #include "layer.h"
 
 struct EStep {
-  const Settings& is;
+  Settings is;
   Messages pair[2];  // each layer reads one and writes the other, so a rejected layer costs no copy
   Problem problem;
   Scratch scratch;
@@ -12,7 +12,7 @@ struct EStep {
       : is(is), pair{{is, memory}, {is, memory}}, problem(is, memory, fast_memory), scratch(is, memory) {}
 
   // Reads the messages, the problem and any schedule. Writes the messages and the last step.
-  FN void run(Reader input, Writer output, const int* interrupt) {
+  FN void run(Reader input, Writer output, const int* interrupt) const {
     pair[0].transfer(input);
     problem.read(is, input);
     const float* schedule = input.next;

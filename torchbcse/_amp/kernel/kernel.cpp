@@ -12,39 +12,44 @@ struct Call {
   float* output;
 };
 
-// The dictionary goes to `fast_memory` if there is any, and all else to `workspace`, which must hold zeros.
-template <class Task> FN void run_task(const Call& call, size block, float* workspace, float* fast_memory, const int* interrupt) {
-  Arena memory{workspace}, fast{fast_memory};
-  Task task(call.settings, memory, fast_memory ? fast : memory);
-  task.run({call.input + block * call.input_length}, {call.output + block * call.output_length}, interrupt);
-}
+// How many floats a block needs.
+struct Lengths { size task, dictionary, rest; };
 
-FN void run_block(const Call& call, size block, float* workspace, float* fast_memory, const int* interrupt) {
-  if (call.task == 0) run_task<EStep>(call, block, workspace, fast_memory, interrupt);
-  if (call.task == 1) run_task<PriorUpdate>(call, block, workspace, fast_memory, interrupt);
-}
-
-// Writes how many floats a block needs for its dictionary, and for all else.
-FN void measure(const Call& call, size* lengths) {
+FN Lengths measure(const Call& call) {
   Arena memory{nullptr}, fast{nullptr};
   if (call.task == 0) EStep(call.settings, memory, fast);
   if (call.task == 1) PriorUpdate(call.settings, memory, fast);
-  lengths[0] = fast.used, lengths[1] = memory.used;
+  static_assert(sizeof(EStep) >= sizeof(PriorUpdate));
+  return {padded(sizeof(EStep) / sizeof(float)), fast.used, memory.used};
+}
+
+template <class Task> FN void run(const Task& task, const Call& call, size block, const int* interrupt) {
+  task.run({call.input + block * call.input_length}, {call.output + block * call.output_length}, interrupt);
 }
 
 #ifdef __CUDACC__
-extern __shared__ float shared_memory[];
+// Shared memory holds the task, which is where all matrices are; then the dictionary, if the card has room.
+extern __shared__ double shared_memory[];
 
-extern "C" __global__ void measure_workspace(Call call, size* lengths) { measure(call, lengths); }
+template <class Task> FN void run_block(const Call& call, Arena memory, bool shares_dictionary) {
+  Task& task = *(Task*)shared_memory;
+  Arena fast{(float*)shared_memory + measure(call).task};
+  if (threadIdx.x == 0) task = Task(call.settings, memory, shares_dictionary ? fast : memory);
+  barrier();
+  run(task, call, blockIdx.x, nullptr);
+}
 
-// One thread block for each data block.
-extern "C" __global__ void __launch_bounds__(TEAMS* WIDTH) run_blocks(Call call, float* workspaces, int has_shared_memory) {
-  float* workspace = workspaces + blockIdx.x * call.workspace_length;
-  run_block(call, blockIdx.x, workspace, has_shared_memory ? shared_memory : nullptr, nullptr);
+extern "C" __global__ void measure_workspace(Call call, Lengths* lengths) { *lengths = measure(call); }
+
+// One thread block for each data block. The workspaces must hold zeros.
+extern "C" __global__ void __launch_bounds__(TEAMS * WIDTH) run_blocks(Call call, float* workspaces, int shares_dictionary) {
+  Arena memory{workspaces + blockIdx.x * call.workspace_length};
+  if (call.task == 0) run_block<EStep>(call, memory, shares_dictionary);
+  if (call.task == 1) run_block<PriorUpdate>(call, memory, shares_dictionary);
 }
 
 #else
-extern "C" void measure_workspace(const Call* call, size* lengths) { measure(*call, lengths); }
+extern "C" void measure_workspace(const Call* call, Lengths* lengths) { *lengths = measure(*call); }
 
 // Every thread calls this, with a workspace of its own, and takes blocks until none is left.
 extern "C" void run_blocks(const Call* call, float* workspace, int* next_block, const int* interrupt) {
@@ -56,7 +61,9 @@ extern "C" void run_blocks(const Call* call, float* workspace, int* next_block, 
   float* aligned = (float*)((size(workspace) + bytes_in_lane - 1) / bytes_in_lane * bytes_in_lane);
   for (int block; (block = __atomic_fetch_add(next_block, 1, __ATOMIC_RELAXED)) < call->blocks && !interrupted(interrupt);) {
     __builtin_memset(aligned, 0, call->workspace_length * sizeof(float));
-    run_block(*call, block, aligned, nullptr, interrupt);
+    Arena memory{aligned};
+    if (call->task == 0) run(EStep(call->settings, memory, memory), *call, block, interrupt);
+    if (call->task == 1) run(PriorUpdate(call->settings, memory, memory), *call, block, interrupt);
   }
 #ifdef __SSE2__
   __builtin_ia32_ldmxcsr(mode);

@@ -23,6 +23,7 @@ struct Layer {
   const Messages &old, &now;
   const Damping weight;
   const bool with_cost;
+  const float noise_var = problem.noise_var.one(0, 0), signal_step = problem.signal_step.one(0, 0);
 
   // Returns the cost, if it is asked for. `old_is_new` is false after a rejected layer, whose products still hold.
   FN float run(bool old_is_new) const {
@@ -38,7 +39,7 @@ struct Layer {
     lane divergence = denoise_signal() + denoise_channel();
     barrier();
     lane spread = predict();
-    return with_cost ? sum_of_teams(divergence + (residual() + spread) / problem.noise_var, scratch.sums) : 0;
+    return with_cost ? sum_of_teams(divergence + (residual() + spread) / noise_var, scratch.sums) : 0;
   }
 
   // A W, and the sum in (54a).
@@ -62,13 +63,13 @@ struct Layer {
     each(is.columns, now.v_u.columns, [&](size t, size n) {
       lane v_u = damped(old.v_u(t, n), scratch.v_w_at_antennas(t, n), step);  // (54a)
       now.v_u(t, n) = v_u;
-      now.v_beta(t, n) = damped(old.v_beta(t, n), 1.f / (v_u + problem.noise_var), step);  // (54e)
+      now.v_beta(t, n) = damped(old.v_beta(t, n), 1.f / (v_u + noise_var), step);  // (54e)
     });
     barrier();
     each(is.columns, is.antennas, [&](size t, size n) {
       lane v_u = is.unequal_gains ? now.v_u(t, n) : lane(now.v_u.one(t, 0));
       Complex innovation = problem.y(t, n) - scratch.w_at_antennas(t, n) + old.beta(t, n) * v_u;  // (54b)
-      now.beta.set(t, n, damped(old.beta(t, n), innovation * (1.f / (v_u + problem.noise_var)), step));  // (54f)
+      now.beta.set(t, n, damped(old.beta(t, n), innovation * (1.f / (v_u + noise_var)), step));  // (54f)
     });
     barrier();
     multiply(now.beta.stacked, problem.atoms.to_angles, scratch.beta_at_angles.planes);
@@ -90,7 +91,7 @@ struct Layer {
   // With no dictionary, Y is S X plus noise, and the layer is plain BiG-AMP.
   FN void observe_directly() const {
     each(is.columns, is.angles, [&](size t, size l) {
-      set_gamma(t, l, problem.y(t, l) - prediction(t, l), is_before(l, is.angles) / (old.v_p(t, l) + problem.noise_var));
+      set_gamma(t, l, problem.y(t, l) - prediction(t, l), is_before(l, is.angles) / (old.v_p(t, l) + noise_var));
     });
   }
 
@@ -119,7 +120,7 @@ struct Layer {
 
   // q, from sums over the columns.
   OUT_OF_LINE void view_channel() const {
-    each(is.users, is.angles, [&](size k, size l) {
+    each_by_columns(is.users, is.angles, [&](size k, size l) {
       Complex correlation = {0.f, 0.f};
       lane precision = 0.f, feedback = 0.f;
       for (size t = 0, i = k; t < is.columns; t++, i += is.users) {
@@ -160,9 +161,9 @@ struct Layer {
     each(1, now.v_x.columns, [&](size, size i) {
       View r = noisy_view(now.x_bar(0, i), scratch.correlation(0, i), scratch.precision(0, i), scratch.feedback(0, i));
       lane gain = 1.f / (1.f + r.variance), variance = r.variance * gain;
-      Complex x = damped(old.x(0, i), r.mean * gain, problem.signal_step);
+      Complex x = damped(old.x(0, i), r.mean * gain, signal_step);
       now.x.set(0, i, x), scratch.x_power(0, i) = power(x);
-      now.v_x(0, i) = damped(old.v_x(0, i), variance, weight.signal * problem.signal_step);
+      now.v_x(0, i) = damped(old.v_x(0, i), variance, weight.signal * signal_step);
       divergence = divergence + is_before(i, now.v_x.columns) * (power(r.mean * gain) + variance - logarithm(variance));
     });
     return divergence;
@@ -171,16 +172,23 @@ struct Layer {
   // S under its spike-and-slab prior, (42a), (57c) and (57d).
   OUT_OF_LINE lane denoise_channel() const {
     lane divergence = 0.f;
+    // Short loops, so that a processor can overlap the long chains of their logarithms and exponentials.
     each(is.users, is.angles, [&](size k, size l) {
       lane phi = problem.phi(k, l), logit_in = problem.logit_in(k, l);
       Slab slab = slab_posterior(power(now.q(k, l)), now.v_q(k, l), phi);
-      lane logit = within(logit_in + slab.logit_out, is.logit_limit), active = sigmoid(logit), idle = 1.f - active;
-      Complex s = now.q(k, l) * (active * slab.gain);
-      now.s.set(k, l, s), scratch.s_power(k, l) = power(s);
-      now.v_s(k, l) = damped(old.v_s(k, l), active * (slab.variance + idle * slab.power), weight.channel);
+      scratch.gain(k, l) = slab.gain, scratch.logit(k, l) = within(logit_in + slab.logit_out, is.logit_limit);
+      if (with_cost) scratch.if_active(k, l) = (slab.power + slab.variance) / phi - slab.log_shrink - 1.f - logit_in;
+    });
+    each(is.users, is.angles, [&](size k, size l) { scratch.active(k, l) = sigmoid(scratch.logit(k, l)); });
+    each(is.users, is.angles, [&](size k, size l) {
+      lane active = scratch.active(k, l), idle = 1.f - active;
+      Complex chi = now.q(k, l) * scratch.gain(k, l);
+      now.s.set(k, l, chi * active), scratch.s_power(k, l) = power(chi) * active * active;
+      lane variance = active * (scratch.gain(k, l) * now.v_q(k, l) + idle * power(chi));
+      now.v_s(k, l) = damped(old.v_s(k, l), variance, weight.channel);
       if (!with_cost) return;
-      lane if_active = (slab.power + slab.variance) / phi - slab.log_shrink - 1.f - logit_in;
-      divergence = divergence + is_before(l, is.angles) * (logarithm(active) - idle * logit + active * if_active);
+      lane own = logarithm(active) - idle * scratch.logit(k, l) + active * scratch.if_active(k, l);
+      divergence = divergence + is_before(l, is.angles) * own;
     });
     return divergence;
   }
@@ -188,7 +196,7 @@ struct Layer {
   // The next prediction of W, (56a) and (56b). Returns this team's part of the predicted variance of A S X.
   OUT_OF_LINE lane predict() const {
     lane spread = 0.f;
-    each(is.columns, is.angles, [&](size t, size l) {
+    each_by_columns(is.columns, is.angles, [&](size t, size l) {
       Complex product = {0.f, 0.f};
       lane v_onsager = 0.f, of_variances = 0.f;
       for (size k = 0, i = t * is.users; k < is.users; k++, i++) {

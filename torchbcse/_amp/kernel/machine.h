@@ -36,6 +36,7 @@ template <class Job> FN void each(int rows, int columns, Job job) {
   const int lanes = (columns + WIDTH - 1) / WIDTH;
   for (int i = team(); i < rows * lanes; i += TEAMS) job(i / lanes, i % lanes * WIDTH + member());
 }
+template <class Job> FN void each_by_columns(int rows, int columns, Job job) { each(rows, columns, job); }
 // job(row, column) for each single entry.
 template <class Job> FN void each_one(int rows, int columns, Job job) {
   for (int i = threadIdx.x; i < rows * columns; i += TEAMS * WIDTH) job(i / columns, i % columns);
@@ -129,6 +130,11 @@ FN lane logarithm(lane x) {
 template <class Job> FN void each(int rows, int columns, Job job) {
   for (size row = 0; row < rows; row++)
     for (size column = 0; column < columns; column += WIDTH) job(row, column);
+}
+// For jobs that read a whole column of lanes, which then stays in the cache.
+template <class Job> FN void each_by_columns(int rows, int columns, Job job) {
+  for (size column = 0; column < columns; column += WIDTH)
+    for (size row = 0; row < rows; row++) job(row, column);
 }
 template <class Job> FN void each_one(int rows, int columns, Job job) {
   for (size row = 0; row < rows; row++)

@@ -3,26 +3,25 @@
 #include "layer.h"
 
 struct PriorUpdate {
-  const Settings& is;
-  Real phi, q_power, v_q, logit_out, evidence, forward, backward, logit_in, support, energy;
+  Settings is;
+  Real phi, q_power, v_q, logit_out, evidence, forward, backward, logit_in, support, energy, leaves;
   float* sums;
-  float sparsity = 0, p01 = 0;
 
   FN PriorUpdate(const Settings& is, Arena& memory, Arena&)
       : is(is), phi(memory.real(is.users, 1)), sums(memory.take(TEAMS)) {
-    Real* on_the_grid[] = {&q_power, &v_q, &logit_out, &evidence, &forward, &backward, &logit_in, &support, &energy};
+    Real* on_the_grid[] = {&q_power, &v_q, &logit_out, &evidence, &forward, &backward, &logit_in, &support, &energy, &leaves};
     for (Real* matrix : on_the_grid) *matrix = memory.real(is.users, is.angles);
   }
 
   // Reads abs(q)^2, v_q and the old prior. Writes the fields of `ChannelPrior`.
-  FN void run(Reader input, Writer output, const int* interrupt) {
+  FN void run(Reader input, Writer output, const int* interrupt) const {
     input(q_power), input(v_q, 1), input(phi);
-    sparsity = *input.take(1), p01 = *input.take(1);
+    float sparsity = *input.take(1), p01 = *input.take(1);
     barrier();
     for (int update = 0; update < is.repeats && !interrupted(interrupt); update++) {
-      weigh_evidence();
-      if (is.markov) pass_along_chain();
-      maximise();
+      weigh_evidence(sparsity);
+      if (is.markov) pass_along_chain(sparsity, p01);
+      maximise(sparsity, p01);
     }
     if (!is.markov) each(is.users, is.angles, [&](size k, size l) { logit_in(k, l) = logarithm(odds(sparsity)); });
     barrier();
@@ -33,7 +32,7 @@ struct PriorUpdate {
   static FN float clamped(float x, float least, float most) { return x = x < least ? least : x, x > most ? most : x; }
 
   // (62). The chain's messages start flat, which is all that an i.i.d. support needs.
-  FN void weigh_evidence() const {
+  FN void weigh_evidence(float sparsity) const {
     each(is.users, is.angles, [&](size k, size l) {
       Slab slab = slab_posterior(q_power(k, l), v_q(k, l), phi.one(k, 0));
       logit_out(k, l) = within(slab.logit_out, is.logit_limit);
@@ -44,7 +43,7 @@ struct PriorUpdate {
   }
 
   // (58) and (59), as odds. The chain is reversible, so the backward pass is the forward one less the prior.
-  FN void pass_along_chain() const {
+  FN void pass_along_chain(float sparsity, float p01) const {
     const float prior = odds(sparsity), leave = p01, enter = leave * prior;
     auto next = [&](float seen) { return ((1 - leave) * seen + enter) / (leave * seen + (1 - enter)); };
     each_one(is.users, 1, [&](size k, size) {
@@ -57,7 +56,8 @@ struct PriorUpdate {
     barrier();
   }
 
-  FN void maximise() {
+  // (41b)-(41d).
+  FN void maximise(float& sparsity, float& p01) const {
     lane active = 0.f, first_active = 0.f, before_last = 0.f, leaving = 0.f;
     each(is.users, WIDTH, [&](size k, size first) {
       lane weight = 0.f, weighted = 0.f;
@@ -75,10 +75,10 @@ struct PriorUpdate {
     each_one(is.users, is.angles, [&](size k, size l) {
       const bool is_last = l + 1 == is.angles;
       const float stays = is_last ? 0 : evidence.one(k, l + 1) * backward.one(k, l + 1);
-      forward.one(k, l) = is_last ? 0 : support.one(k, l) * odds(p01) / (odds(p01) + stays);
+      leaves.one(k, l) = is_last ? 0 : support.one(k, l) * odds(p01) / (odds(p01) + stays);
     });
     barrier();
-    each(is.users, is.angles, [&](size k, size l) { leaving = leaving + forward(k, l) * is_before(l, is.angles); });
+    each(is.users, is.angles, [&](size k, size l) { leaving = leaving + leaves(k, l); });
 
     const bool from_all = is.sparsity_from_all || !is.markov;
     const float counted = sum_of_teams(from_all ? active / float(is.angles) : first_active, sums);

@@ -72,16 +72,16 @@ struct Problem {
   Planes y;
   Real phi, logit_in;
   Real angle_gain;  // (1, L): each angle's gains, summed over the antennas; 0 in the padding
-  float noise_var = 0, signal_step = 0;
+  Real noise_var, signal_step;  // (1, 1)
 
   FN Problem(const Settings& is, Arena& memory, Arena& fast_memory)
       : atoms(is, is.atom_planes, fast_memory), gains(is, is.unequal_gains, memory),
         y(memory.planes(is.columns, is.antennas)), phi(memory.real(is.users, is.angles)),
-        logit_in(memory.real(is.users, is.angles)), angle_gain(memory.real(1, is.angles)) {}
+        logit_in(memory.real(is.users, is.angles)), angle_gain(memory.real(1, is.angles)),
+        noise_var(memory.real(1, 1)), signal_step(memory.real(1, 1)) {}
 
-  FN void read(const Settings& is, Reader& reader) {
-    reader(y), reader(phi, 1), reader(logit_in);
-    noise_var = *reader.take(1), signal_step = *reader.take(1);
+  FN void read(const Settings& is, Reader& reader) const {
+    reader(y), reader(phi, 1), reader(logit_in), reader(noise_var), reader(signal_step);
     atoms.read(is, is.atom_planes, reader), gains.read(is, is.unequal_gains, reader);
     barrier();
     each(1, is.angles, [&](size, size l) {
@@ -113,6 +113,7 @@ struct Product {
 struct Scratch {
   Product w_at_antennas, fit, beta_at_angles;
   Real v_w_at_antennas, v_beta_at_angles, x_power, s_power;
+  Real gain, logit, active, if_active;  // of each entry of S
   Planes correlation;
   Real precision, feedback;
   float* sums;
@@ -122,6 +123,8 @@ struct Scratch {
         v_w_at_antennas(memory.real(is.columns, is.unequal_gains ? is.antennas : 1)),
         v_beta_at_angles(memory.real(is.columns, is.unequal_gains * is.angles)),
         x_power(memory.real(1, is.columns * is.users)), s_power(memory.real(is.users, is.angles)),
+        gain(memory.real(is.users, is.angles)), logit(memory.real(is.users, is.angles)),
+        active(memory.real(is.users, is.angles)), if_active(memory.real(is.users, is.angles)),
         correlation(memory.planes(1, x_power.columns)), precision(memory.real(1, x_power.columns)),
         feedback(memory.real(1, x_power.columns)), sums(memory.take(TEAMS)) {}
 };
