@@ -1,7 +1,7 @@
-"""Speed and memory, as ratios in one run. Needs only a checkout, torch and NumPy.
+"""Speed and memory, as ratios in one run. Needs a checkout and the estimators' packages, but no Hydra.
 
 The unit is the product time: 4,500 times ``A^H (A W)`` in complex64, with one 128 x 160 A per block and W of
-160 x 8, on as many blocks and threads.
+160 x 8, on 64 blocks and as many threads. Both it and a call's time are divided by their blocks.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -20,9 +20,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 ROOT = Path(__file__).resolve().parents[1]
 sys.path += [str(ROOT), str(ROOT / "tests")]
 
-from torchbcse import AEMMP, ULA, BlindReceiver, metrics, simulate  # noqa: E402
+from torchbcse import AEMMP, ULA, BlindReceiver, LensArray, LinearArray, metrics, simulate  # noqa: E402
 
-PARTS = ("exact", "compiled", "learned", "receiver", "numpy", "operations", "scaling", "memory")
+SPEEDS = ("exact", "torch", "compiled", "learned", "receiver", "numpy")
+PARTS = (*SPEEDS, "kernel", "operations", "scaling", "growth", "memory")
 ARRAY, USERS, LAYERS = ULA(128), 8, 4500
 
 
@@ -43,7 +44,7 @@ def wait(device: torch.device) -> None:
         torch.cuda.synchronize(device)
 
 
-def product_time(blocks: int, device: torch.device) -> float:
+def product_time(device: torch.device, blocks: int = 64) -> float:
     a = torch.randn(blocks, 128, 160, dtype=torch.complex64, device=device)
     w = torch.randn(blocks, 160, USERS, dtype=torch.complex64, device=device)
 
@@ -51,7 +52,7 @@ def product_time(blocks: int, device: torch.device) -> float:
         for _ in range(LAYERS):
             a.mH @ (a @ w)
 
-    return seconds(products, device, repeats=3)
+    return seconds(products, device, repeats=2) / blocks
 
 
 class OperationCount(TorchDispatchMode):
@@ -69,7 +70,7 @@ def operations_per_layer(schedule: str | float, device: torch.device) -> float:
     for layers in (2, 12):
         counter = OperationCount()
         with counter:
-            AEMMP(ARRAY, USERS, em_rounds=1, amp_layers=layers, schedule=schedule)(y)
+            AEMMP(ARRAY, USERS, em_rounds=1, amp_layers=layers, schedule=schedule, kernel="torch")(y)
         counts.append(counter.count)
     return (counts[1] - counts[0]) / 10
 
@@ -89,38 +90,74 @@ def extra_megabytes(antennas: int, users: int, length: int, blocks: int, layers:
     return peak() - before - output / 1e6
 
 
+class Case(NamedTuple):
+    part: str
+    name: str
+    model: Any
+    blocks: int
+    repeats: int = 3
+
+
 def report_speed(options: argparse.Namespace, device: torch.device) -> None:
-    unit = product_time(options.blocks, device)
-    print(f"product time: {unit / options.blocks:.4f} s a block")
+    many = options.blocks
     mode = options.compile_mode or ("reduce-overhead" if device.type == "cuda" else "default")
-    models: list[tuple[str, str, Callable[[], Any]]] = [
-        ("exact", "exact mode", lambda: AEMMP(ARRAY, USERS)),
-        ("compiled", f"exact mode, compile={mode}", lambda: AEMMP(ARRAY, USERS, compile=mode)),
-        ("learned", "learned", lambda: AEMMP.pretrained(ARRAY, USERS)),
-        ("receiver", "BlindReceiver, Gaussian", lambda: BlindReceiver(ARRAY, USERS)),
-        ("receiver", "BlindReceiver, 16QAM", lambda: BlindReceiver(ARRAY, USERS, constellation="16qam")),
+    fused, plain = AEMMP(ARRAY, USERS, kernel="fused"), AEMMP(ARRAY, USERS, kernel="torch")
+    cases = [
+        Case("exact", "exact mode", fused, many),
+        Case("exact", "exact mode", fused, 1, repeats=10),
+        Case("torch", "exact mode, kernel=torch", plain, many, repeats=1),
+        Case("torch", "exact mode, kernel=torch", plain, 1, repeats=1),
+        Case(
+            "compiled",
+            f"kernel=torch, compile={mode}",
+            AEMMP(ARRAY, USERS, kernel="torch", compile=mode),
+            many,
+            2,
+        ),
+        Case("learned", "learned", AEMMP.pretrained(ARRAY, USERS), many),
+        Case("receiver", "BlindReceiver, Gaussian", BlindReceiver(ARRAY, USERS), many, 2),
+        Case("receiver", "BlindReceiver, 16QAM", BlindReceiver(ARRAY, USERS, constellation="16qam"), many),
     ]
-    for part, name, build in models:
-        if part not in options.parts:
-            continue
-        model = build().to(device)
-        blocks = simulate(ARRAY, USERS, blocks=options.blocks, frame=model.frame, device=device)
-        warm = AEMMP(ARRAY, USERS, compile=mode, em_rounds=1, amp_layers=4) if part == "compiled" else model
-        first = seconds(lambda: warm(blocks.y[: None if part == "compiled" else 1]), device)  # noqa: B023
-        estimates: list[Any] = []
-        taken = seconds(lambda: estimates.append(model(blocks.y)), device)  # noqa: B023
-        median = metrics.summarize(metrics.aligned_nmse(estimates[0].x, blocks.x))["median"]
+    unit = product_time(device)
+    print(f"product time: {unit:.4f} s a block")
+    for case in (case for case in cases if case.part in options.parts):
+        taken, median = seconds_a_block(case.model, case.blocks, device, case.repeats)
         print(
-            f"{name}: {taken / unit:.2f} product times, {taken / options.blocks:.3f} s a block, "
-            f"median {median:.1f} dB" + f"; compiling took {first:.0f} s" * (part == "compiled"),
+            f"{case.name}, batch of {case.blocks}: {taken / unit:.2f} product times, {taken:.3f} s a block, "
+            f"median {median:.1f} dB",
             flush=True,
         )
-        if part == "exact" and "numpy" in options.parts:
-            plain = numpy_seconds(blocks.y[0].cpu())
-            print(
-                f"NumPy transcription: {plain:.2f} s a block, "
-                f"{plain * options.blocks / taken:.1f} times exact mode"
-            )
+    if "numpy" in options.parts:
+        taken = numpy_seconds(simulate(ARRAY, USERS).y[0])
+        print(f"NumPy transcription: {taken / unit:.0f} product times, {taken:.2f} s a block")
+
+
+def seconds_a_block(model: Any, count: int, device: torch.device, repeats: int) -> tuple[float, float]:
+    """The best time of ``repeats`` calls, so that one may compile; and the median NMSE in dB."""
+    blocks = simulate(model.array, model.num_users, blocks=count, frame=model.frame, device=device)
+    model, estimates = model.to(device), []
+    taken = seconds(lambda: estimates.append(model(blocks.y)), device, repeats)
+    return taken / count, metrics.summarize(metrics.aligned_nmse(estimates[0].x, blocks.x))["median"]
+
+
+def report_kernel(blocks: int, device: torch.device) -> None:
+    """The kernel against torch on other shapes. The largest runs a fifth of the layers, on fewer blocks."""
+    cases = [
+        ("lens", LensArray(128), USERS, blocks, 300),
+        ("irregular array", LinearArray.irregular(128), USERS, blocks, 300),
+        ("N=50, K=5", ULA(50), 5, blocks, 300),
+        ("N=640, K=40, L=800", ULA(640), 40, max(1, blocks // 16), 60),
+    ]
+    for name, array, users, count, layers in cases:
+        fused, plain = (
+            seconds_a_block(AEMMP(array, users, amp_layers=layers, kernel=kernel), count, device, repeats)
+            for kernel, repeats in (("fused", 2), ("torch", 1))
+        )
+        print(
+            f"{name}: the kernel is {plain[0] / fused[0]:.1f} times as fast as torch; "
+            f"median {fused[1]:.1f} against {plain[1]:.1f} dB",
+            flush=True,
+        )
 
 
 def numpy_seconds(y: torch.Tensor) -> float:
@@ -162,8 +199,12 @@ def main() -> None:
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {options.blocks} blocks")
     if "memory" in options.parts:  # first, since a child process inherits its parent's peak
         report_memory()
-    if {"exact", "compiled", "learned", "receiver"} & set(options.parts):
+    if "growth" in options.parts:
+        importlib.import_module("benchmark_growth").report_growth()
+    if set(SPEEDS) & set(options.parts):
         report_speed(options, device)
+    if "kernel" in options.parts:
+        report_kernel(options.blocks, device)
     if "operations" in options.parts:
         adaptive, constant = operations_per_layer("paper", device), operations_per_layer(0.3, device)
         print(

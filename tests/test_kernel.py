@@ -183,7 +183,7 @@ def harness(folder, compiler, *flags, runner=(), source=calls.SOURCE.parent):
     [
         ("g++", ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"], []),
         ("g++", ["-O1", "-DVECTOR_BYTES=64", "-Wno-psabi"], []),
-        ("clang++", ["-O3", "-ffp-contract=fast", *cpu.FLAGS[6:]], []),
+        ("clang++", ["-O2", "-ffp-contract=fast", *cpu.FLAGS[6:]], []),
         ("aarch64-linux-gnu-g++", ["-O2", "-static"], ["qemu-aarch64"]),
     ],
     ids=["address sanitizer", "the lanes of AVX-512", "clang", "Arm"],

@@ -15,7 +15,7 @@ import torch
 from torchbcse._amp.kernel.cache import cached_or_built
 from torchbcse._amp.kernel.calls import SOURCE, Job, Launcher, Unavailable
 
-FLAGS = ["-std=c++17", "-O3", "-ffp-contract=fast", "-fno-exceptions", "-shared", "-fPIC"]
+FLAGS = ["-std=c++17", "-O2", "-ffp-contract=fast", "-fno-exceptions", "-shared", "-fPIC"]
 if platform.machine().lower() in ("x86_64", "amd64"):  # on Arm, the vector instructions are always on
     FLAGS.append("-march=native")
 _COMPILERS = ("g++", "clang++", "c++")

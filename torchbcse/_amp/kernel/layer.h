@@ -43,7 +43,7 @@ struct Layer {
   }
 
   // A W, and the sum in (54a).
-  FN void project_to_antennas() const {
+  OUT_OF_LINE void project_to_antennas() const {
     multiply(old.w.stacked, problem.atoms.to_antennas, scratch.w_at_antennas.planes);
     if (is.unequal_gains) {
       multiply(old.v_w, problem.gains.to_antennas, scratch.v_w_at_antennas);
@@ -89,7 +89,7 @@ struct Layer {
   }
 
   // With no dictionary, Y is S X plus noise, and the layer is plain BiG-AMP.
-  FN void observe_directly() const {
+  OUT_OF_LINE void observe_directly() const {
     each(is.columns, is.angles, [&](size t, size l) {
       set_gamma(t, l, problem.y(t, l) - prediction(t, l), is_before(l, is.angles) / (old.v_p(t, l) + noise_var));
     });
@@ -156,7 +156,7 @@ struct Layer {
   }
 
   // X under its Gaussian prior, (57a) and (57b). Returns this team's part of the divergence.
-  FN lane denoise_signal() const {
+  OUT_OF_LINE lane denoise_signal() const {
     lane divergence = 0.f;
     each(1, now.v_x.columns, [&](size, size i) {
       View r = noisy_view(now.x_bar(0, i), scratch.correlation(0, i), scratch.precision(0, i), scratch.feedback(0, i));
@@ -214,7 +214,7 @@ struct Layer {
   }
 
   // This team's part of norm(Y - A S X)^2.
-  FN lane residual() const {
+  OUT_OF_LINE lane residual() const {
     if (is.atom_planes) multiply(now.product.stacked, problem.atoms.to_antennas, scratch.fit.planes);
     barrier();
     lane sum = 0.f;

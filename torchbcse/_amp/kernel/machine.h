@@ -8,7 +8,7 @@ using size = long long;
 
 #ifdef __CUDACC__  // ---- A team is a warp, and each of its threads holds one float of the lane.
 #define FN __device__ __forceinline__
-#define OUT_OF_LINE __device__ inline
+#define OUT_OF_LINE __device__ __noinline__
 #define UNROLL(times) _Pragma("unroll 4")
 #ifndef TEAMS
 #define TEAMS 16
@@ -43,7 +43,7 @@ template <class Job> FN void each_one(int rows, int columns, Job job) {
 }
 
 #else  // ---- One team. A lane is two vector registers, so that two chains of arithmetic are always in flight.
-#define FN inline __attribute__((always_inline))
+#define FN inline __attribute__((always_inline, flatten))
 #define OUT_OF_LINE inline __attribute__((noinline, flatten))
 #define PRAGMA(text) _Pragma(#text)
 #define UNROLL(times) PRAGMA(GCC unroll times)

@@ -57,7 +57,7 @@ struct Arena {
 struct Reader {
   const float* next;
   FN const float* take(size count) { return (next += count) - count; }
-  FN void operator()(Real to, float padding = 0) {
+  OUT_OF_LINE void operator()(Real to, float padding = 0) {
     const float* from = take(size(to.rows) * to.columns);
     each_one(to.rows, to.columns, [&](size row, size column) { to.one(row, column) = from[row * to.columns + column]; });
     each_one(to.rows, to.pitch - to.columns, [&](size row, size extra) { to.one(row, to.columns + extra) = padding; });
@@ -66,7 +66,7 @@ struct Reader {
 };
 struct Writer {
   float* next;
-  FN void operator()(Real from) {
+  OUT_OF_LINE void operator()(Real from) {
     float* to = next;
     each_one(from.rows, from.columns, [&](size row, size column) { to[row * from.columns + column] = from.one(row, column); });
     next += size(from.rows) * from.columns;

@@ -32,7 +32,7 @@ struct PriorUpdate {
   static FN float clamped(float x, float least, float most) { return x = x < least ? least : x, x > most ? most : x; }
 
   // (62). The chain's messages start flat, which is all that an i.i.d. support needs.
-  FN void weigh_evidence(float sparsity) const {
+  OUT_OF_LINE void weigh_evidence(float sparsity) const {
     each(is.users, is.angles, [&](size k, size l) {
       Slab slab = slab_posterior(q_power(k, l), v_q(k, l), phi.one(k, 0));
       logit_out(k, l) = within(slab.logit_out, is.logit_limit);
@@ -43,7 +43,7 @@ struct PriorUpdate {
   }
 
   // (58) and (59), as odds. The chain is reversible, so the backward pass is the forward one less the prior.
-  FN void pass_along_chain(float sparsity, float p01) const {
+  OUT_OF_LINE void pass_along_chain(float sparsity, float p01) const {
     const float prior = odds(sparsity), leave = p01, enter = leave * prior;
     auto next = [&](float seen) { return ((1 - leave) * seen + enter) / (leave * seen + (1 - enter)); };
     each_one(is.users, 1, [&](size k, size) {
@@ -57,7 +57,7 @@ struct PriorUpdate {
   }
 
   // (41b)-(41d).
-  FN void maximise(float& sparsity, float& p01) const {
+  OUT_OF_LINE void maximise(float& sparsity, float& p01) const {
     lane active = 0.f, first_active = 0.f, before_last = 0.f, leaving = 0.f;
     each(is.users, WIDTH, [&](size k, size first) {
       lane weight = 0.f, weighted = 0.f;

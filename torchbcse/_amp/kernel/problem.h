@@ -50,7 +50,7 @@ struct Factor {
       : to_antennas(memory.panels(is.angles, planes * padded(is.antennas))),
         to_angles(memory.panels(is.antennas, planes * padded(is.angles))) {}
 
-  FN void read(const Settings& is, int planes, Reader& reader) const {
+  OUT_OF_LINE void read(const Settings& is, int planes, Reader& reader) const {
     const size L = is.angles, N = is.antennas;
     for (size plane = 0; plane < planes; plane++) {
       const float* from = reader.take(L * N);
@@ -80,7 +80,7 @@ struct Problem {
         logit_in(memory.real(is.users, is.angles)), angle_gain(memory.real(1, is.angles)),
         noise_var(memory.real(1, 1)), signal_step(memory.real(1, 1)) {}
 
-  FN void read(const Settings& is, Reader& reader) const {
+  OUT_OF_LINE void read(const Settings& is, Reader& reader) const {
     reader(y), reader(phi, 1), reader(logit_in), reader(noise_var), reader(signal_step);
     atoms.read(is, is.atom_planes, reader), gains.read(is, is.unequal_gains, reader);
     barrier();
