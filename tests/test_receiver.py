@@ -6,6 +6,7 @@ from typing import Any
 
 import pytest
 import torch
+from torch.fx.experimental import _config as fx_config
 
 from torchbcse import (
     ULA,
@@ -253,9 +254,9 @@ def test_it_runs_on_the_meta_device(constellation: str, monkeypatch: pytest.Monk
     loops = ("lattice_search._ROUNDS", "lattice_search._ANNEALING_STEPS", "refinement._PILOT_STEPS")
     for constant in (*loops, "dead_antennas._PASSES"):
         monkeypatch.setattr(f"torchbcse._receiver.{constant}", 2)
-    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
     model = BlindReceiver(ULA(8), 2, constellation=constellation, labels=True)
-    estimate = model(torch.empty(3, 8, 20, dtype=torch.complex64, device="meta"))
+    with fx_config.patch(meta_nonzero_assume_all_nonzero=True):
+        estimate = model(torch.empty(3, 8, 20, dtype=torch.complex64, device="meta"))
     assert estimate.x.is_meta
     assert (estimate.x.shape, estimate.h.shape, estimate.doubt.shape) == ((3, 2, 20), (3, 8, 2), (3,))
 
@@ -296,3 +297,11 @@ def test_without_a_reference_symbols_have_unit_power() -> None:
     estimate = BlindReceiver(ARRAY, 3, reference=None)(sent.y)
     assert torch.allclose(estimate.x.abs().square().mean(-1), torch.ones(()))
     assert gap_to_bound(estimate.x, sent) < 2
+
+
+def test_a_long_block_gives_the_same_result_in_pieces(monkeypatch: pytest.MonkeyPatch) -> None:
+    receiver = BlindReceiver(ULA(16), 3, constellation="16qam", labels=True)
+    y = simulate(receiver.array, 3, blocks=2, snr_db=15, frame=receiver.frame, dtype=torch.complex128).y
+    whole = receiver(y)
+    monkeypatch.setattr("torchbcse._detection.pieces._CPU_TIMES", 33)
+    torch.testing.assert_close(vars(receiver(y)), vars(whole))

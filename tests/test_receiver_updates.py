@@ -7,7 +7,7 @@ import torch
 
 from torchbcse import ULA, URA, AntennaArray, Constellation, Frame, LensArray, LinearArray
 from torchbcse._core.algebra import power, to_real_basis
-from torchbcse._detection.feedback import _cavity, _channels_leaving_one_out
+from torchbcse._detection.feedback import _cavity, _fit_channels, _leaving_one_out
 from torchbcse._detection.shortlist import shortlist
 from torchbcse._receiver.identification import head_risk
 from torchbcse._unmixing.atoms import design_atoms
@@ -37,7 +37,7 @@ def normal(*shape: int, seed: int = 0) -> torch.Tensor:
     ids=repr,
 )
 def test_atoms_give_the_same_covariance_in_a_real_basis(array: AntennaArray, real: bool) -> None:
-    atoms = design_atoms(array, design_beams(array))
+    atoms = design_atoms(array, design_beams(array)[0])
     vectors = torch.from_numpy(atoms.vectors)
     assert vectors.is_complex() != real
     steering = array.steering(array.default_grid(vectors.shape[1]))
@@ -96,7 +96,8 @@ def test_pilot_misfit_is_the_cheapest_explanation() -> None:
 
 def test_each_time_sees_channels_fitted_without_it() -> None:
     y, x = normal(1, 6, 20), normal(1, 2, 20, seed=1)
-    _, gram, matched = _channels_leaving_one_out(y, x, torch.zeros(1, 2, 20).double(), torch.ones(1))
+    fitted, pull = _fit_channels(y, x, torch.zeros(1, 2, 20).double())
+    gram, matched = _leaving_one_out(y, fitted, x, pull, torch.ones(1))
     rest = x[0, :, 1:]
     h = y[0, :, 1:] @ torch.linalg.pinv(rest)
     noise = 1 + (x[0, :, 0].conj() @ (rest @ rest.mH).inverse() @ x[0, :, 0]).real

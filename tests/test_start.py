@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.nn.functional import normalize
+from torch.testing import assert_close
 
-from torchbcse import ULA, URA, AntennaArray, LensArray, LinearArray, metrics, simulate
+from torchbcse import ULA, URA, AntennaArray, ArbitraryArray, LensArray, LinearArray, metrics, simulate
 from torchbcse._core.algebra import power
 from torchbcse._core.subspace import signal_subspace
 from torchbcse._unmixing.beams import design_beams
+from torchbcse._unmixing.lobes import find_lobes
 from torchbcse._unmixing.newton import (
     beam_terms,
     gaussian_symbol_terms,
@@ -18,6 +21,7 @@ from torchbcse._unmixing.newton import (
     newton_step,
     with_unit_power,
 )
+from torchbcse._unmixing.responses import Responses
 from torchbcse._unmixing.start import SpectralStart
 
 
@@ -49,11 +53,77 @@ def test_start_separates_users_on_every_array(array: AntennaArray, dtype: torch.
 @pytest.mark.parametrize("array", [ULA(64), LinearArray.irregular(64), LensArray(64)], ids=repr)
 def test_beams_reject_distant_angles(array: AntennaArray) -> None:
     sines = torch.linspace(-0.9, 0.9, 701, dtype=torch.float64)
-    pattern = power(torch.from_numpy(design_beams(array).weights) @ array.steering(sines.asin()))
+    pattern = power(torch.from_numpy(design_beams(array)[0].weights) @ array.steering(sines.asin()))
     centres = array.default_grid().sin()
     inner, distant = centres.abs() < 0.8, (centres[:, None] - sines).abs() > 0.15
     assert pattern.amax(-1)[inner].min() > 0.4
     assert pattern[distant & inner[:, None]].max() < 2e-4  # an untapered beam has 4e-3 here
+
+
+def scattered(antennas: int, *sides: float) -> ArbitraryArray:
+    return ArbitraryArray(np.random.default_rng(0).random((antennas, 3)) * sides)
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        ULA(120),  # a diagonal covariance
+        LensArray(120),  # real responses
+        URA(12, 10),  # and those that are real in another basis
+        LinearArray.irregular(120),  # a real covariance
+        SkewedArray(120),  # and one that is real without each antenna's phase
+        scattered(120, 2, 2, 2),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("large", [False, True])
+def test_each_beam_solves_its_own_least_squares_problem(
+    array: AntennaArray, large: bool, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    if large:
+        monkeypatch.setattr("torchbcse._unmixing.lobes._MOST_DENSE_PROBES", 0)
+        monkeypatch.setattr("torchbcse._unmixing.responses._MOST_HELD_BYTES", 0)
+        monkeypatch.setattr("torchbcse._unmixing.beams._PIECE_BYTES", 1 << 16)
+    grids = array.default_grid(), array.default_grid(3 * len(array.default_grid()))
+    centres, probes = (normalize(array.steering(grid), dim=0) for grid in grids)
+    lobes = find_lobes(*(Responses(array, grid) for grid in grids)).probes
+    eigenvalues = torch.linalg.svdvals(probes).square()
+    ridge = eigenvalues.square().sum() / eigenvalues.sum() * torch.eye(len(probes)).double()
+    floors = (1e-3 if array.num_angles == 1 else 1e-2), 1e-4
+    tolerances = (1e-6, 5e-3) if large else (1e-9, 1e-9)
+    for beams, floor, tolerance in zip(design_beams(array, floors[1]), floors, tolerances, strict=True):
+        weights = beams.outputs(torch.eye(len(probes), dtype=probes.dtype))
+        for beam in range(0, len(lobes), 13):
+            outside = probes.index_fill(1, lobes[beam], 0)
+            best = torch.linalg.solve(outside @ outside.mH + floor * ridge, centres[:, beam])
+            assert (weights[beam].conj() - best / best.norm()).norm() < tolerance
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        ULA(96),  # whose two ends alias
+        ULA(96, spacing=0.05),
+        LensArray(96, length=60),
+        URA(12, 8),
+        URA(12, 8, spacing=0.8),  # with grating lobes
+        scattered(48, 0, 30, 30),  # with high sidelobes everywhere
+    ],
+    ids=repr,
+)
+def test_sparse_lobes_are_the_dense_ones(array: AntennaArray, monkeypatch: pytest.MonkeyPatch) -> None:
+    grids = array.default_grid(), array.default_grid(3 * len(array.default_grid()))
+    centres, probes = (normalize(array.steering(grid), dim=0) for grid in grids)
+    to_probes, links = ((power(first.mH @ probes) - 0.05).clamp_min(0) for first in (centres, probes))
+    nearness = to_probes @ links
+    reach, overlap = nearness @ links @ links, nearness @ nearness.mT
+
+    monkeypatch.setattr("torchbcse._unmixing.lobes._MOST_DENSE_PROBES", 0)
+    lobes, smoother = find_lobes(*(Responses(array, grid) for grid in grids))
+    # Probes may tie, so the lobes are compared by how far they reach.
+    assert_close(reach.gather(1, lobes), reach.topk(lobes.shape[1]).values, rtol=1e-4, atol=1e-6)
+    powers = torch.rand(2, len(reach), 3, dtype=reach.dtype, generator=torch.Generator().manual_seed(0))
+    assert_close(smoother @ powers, (normalize(overlap, p=1) @ powers + powers) / 2, rtol=0, atol=1e-5)
 
 
 def test_start_is_finite_when_the_block_has_fewer_users() -> None:
@@ -62,7 +132,11 @@ def test_start_is_finite_when_the_block_has_fewer_users() -> None:
     assert SpectralStart(array)(signal_subspace(blocks.y, 4)).isfinite().all()
 
 
-def test_first_call_without_values_leaves_a_usable_cache(monkeypatch: pytest.MonkeyPatch) -> None:
+@pytest.mark.parametrize("dense_probes", [0, 2048])
+def test_first_call_without_values_leaves_a_usable_cache(
+    dense_probes: int, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    monkeypatch.setattr("torchbcse._unmixing.lobes._MOST_DENSE_PROBES", dense_probes)
     monkeypatch.setattr("torchbcse._unmixing.start._STEPS", 3)
     array = URA(4, 4)
     start = SpectralStart(array)

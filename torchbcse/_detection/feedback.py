@@ -1,11 +1,13 @@
 """Decision feedback for QAM: channels from the soft symbols, and symbols by expectation propagation."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbcse._core.algebra import power
+from torchbcse._detection.pieces import over_time
 from torchbcse._detection.shortlist import Shortlist, shortlist
 from torchbcse._detection.symbols import qam_posterior
 
@@ -47,12 +49,15 @@ def feed_back(
         certain = torch.zeros_like(head.real)
         return torch.cat([head, mean[..., known:]], -1), torch.cat([certain, variance[..., known:]], -1)
 
+    def views(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor, *sites: Tensor) -> tuple[Tensor, Tensor]:
+        return _cavity(*_leaving_one_out(y, h, mean, pull, noise_var), *sites)
+
     mean, variance = with_head(*qam_posterior(x, error, levels))
     site_mean, site_variance = with_head(torch.zeros_like(x), torch.ones_like(variance))
     excess = error / 4
     for turn in range(rounds):
-        h, gram, matched = _channels_leaving_one_out(y, mean, variance, noise_var)
-        view, noise = _cavity(gram, matched, site_mean, site_variance + excess)
+        h, pull = _fit_channels(y, mean, variance)
+        view, noise = over_time(partial(views, h), y, mean, pull, site_mean, site_variance + excess)
         spread = noise + excess
         mean, variance = with_head(*qam_posterior(view, spread, levels))
         shrink = (variance / spread).clamp_max(_MAX_SHRINK)
@@ -61,26 +66,36 @@ def feed_back(
         site_variance = site_variance + damping * (spread * shrink / (1 - shrink) - site_variance)
         # A user that is still mixed with another must not be cancelled as if it lay on the lattice.
         excess = (power(view - mean) + variance - noise).mean(-1, keepdim=True).clamp_min(0)
-    for _ in range(_LIST_ROUNDS):
-        h, gram, matched = _channels_leaving_one_out(y, mean, variance, noise_var)
+
+    def listed(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor) -> tuple[Shortlist, tuple[Tensor, Tensor]]:
+        gram, matched = _leaving_one_out(y, h, mean, pull, noise_var)
         blur = _filters(gram, excess)
         candidates = shortlist(blur @ gram, (blur @ matched.unsqueeze(-1)).squeeze(-1), levels)
-        mean, variance = with_head(*candidates.moments())
+        return candidates, candidates.moments()
+
+    for _ in range(_LIST_ROUNDS):
+        h, pull = _fit_channels(y, mean, variance)
+        candidates, moments = over_time(partial(listed, h), y, mean, pull)
+        mean, variance = with_head(*moments)
     return Detection(view, noise + excess, mean, variance, excess, h, candidates)
 
 
-def _channels_leaving_one_out(
-    y: Tensor, mean: Tensor, variance: Tensor, noise_var: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """H from soft symbols, and for each time ``H^H H`` and ``H^H y`` over the noise variance.
-
-    Each time's H is fitted to all other times. Otherwise a wrong decision would confirm itself, and the
-    log-likelihood ratios would be too sure. Shapes: ``(B, N, K)``, ``(B, T, K, K)`` and ``(B, T, K)``.
-    """
+def _fit_channels(y: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """H ``(B, N, K)`` from soft symbols, and each time's pull on it, ``(B, K, T)``: ``H = y pull^H``."""
     moments = mean @ mean.mH
     ridge = torch.finfo(variance.dtype).eps * mean.shape[-1]
     pull = torch.linalg.solve_ex(moments + torch.diag_embed(variance.sum(-1) + ridge), mean).result
-    h = y @ pull.mH
+    return y @ pull.mH, pull
+
+
+def _leaving_one_out(
+    y: Tensor, h: Tensor, mean: Tensor, pull: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each time ``H^H H`` ``(B, T, K, K)`` and ``H^H y`` ``(B, T, K)``, over the noise variance.
+
+    Each time's H is fitted to all other times. Otherwise a wrong decision would confirm itself, and the
+    log-likelihood ratios would be too sure.
+    """
     kept = 1 - (mean.conj() * pull).real.sum(-2, keepdim=True).clamp(0, _MAX_LEVERAGE)  # (B, 1, T)
     residual = y - h @ mean
     pull = pull / kept  # time t's H is h - residual[:, t] pull[:, t]^H
@@ -89,7 +104,7 @@ def _channels_leaving_one_out(
     change = shift.mT.unsqueeze(-1) * pull.mH.unsqueeze(-2)
     precision = kept.mT / noise_var[:, None, None]
     gram = ((h.mH @ h).unsqueeze(1) - change - change.mH) * precision.unsqueeze(-1)
-    return h, gram, matched.mT * precision
+    return gram, matched.mT * precision
 
 
 def _filters(gram: Tensor, variance: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbcse._core.algebra import LOGIT_LIMIT, power
+from torchbcse._detection.pieces import over_time
 from torchbcse._model.constellations import Constellation
 
 
@@ -27,8 +28,12 @@ def level_posterior(parts: Tensor, variance: Tensor, levels: Tensor) -> tuple[Te
 
 def qam_posterior(view: Tensor, variance: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """The posterior mean and variance of symbols, from their complex noisy ``view`` ``(..., K, T)``."""
-    mean, variance, _ = level_posterior(torch.stack([view.real, view.imag], -3), variance, levels)
-    return torch.complex(*mean.unbind(-3)), variance
+
+    def posterior(view: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance, _ = level_posterior(torch.stack([view.real, view.imag], -3), variance, levels)
+        return torch.complex(*mean.unbind(-3)), variance
+
+    return over_time(posterior, view, variance.expand(view.shape))
 
 
 def soft_decisions(x: Tensor, constellation: Constellation) -> Tensor:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchbcse._checks import MAX_USERS, check_count, check_flag
+from torchbcse._model.constants import constant_like
 from torchbcse._model.constellations import Constellation
 
 Reference = complex | Literal["default"] | None
@@ -56,6 +57,10 @@ class Frame:
         """P, the number of symbols per user that carry no payload."""
         return self.head.shape[1]
 
+    def _head_like(self, like: Tensor) -> Tensor:
+        """The head in the precision and on the device of ``like``; it must not be written to."""
+        return constant_like(self.head, like)
+
     def build(self, payload: Tensor) -> Tensor:
         """The transmitted block ``(..., K, P + D)`` for complex payload symbols ``(..., K, D)``."""
         if payload.ndim < 2 or payload.shape[-2] != self.num_users or not payload.is_complex():
@@ -63,19 +68,19 @@ class Frame:
                 f"payload must be complex, (..., {self.num_users}, symbols); got {payload.dtype} "
                 f"{tuple(payload.shape)}. Constellation.modulate turns bits into symbols"
             )
-        return torch.cat([self.head.to(payload).expand(*payload.shape[:-1], -1), payload], -1)
+        return torch.cat([self._head_like(payload).expand(*payload.shape[:-1], -1), payload], -1)
 
     def _head_from_reference(self, reference: Reference, labels: bool) -> Tensor:
         if reference is None:
             if labels:
                 raise ValueError("labels need a reference symbol; drop reference=None")
-            return torch.zeros(self.num_users, 0, dtype=torch.complex128)
+            return torch.zeros(self.num_users, 0, dtype=torch.complex128, device="cpu")
         symbol = self.constellation.reference if reference == "default" else reference
         if not isinstance(symbol, Number) or symbol == 0 or not cmath.isfinite(symbol):
             raise ValueError(f"reference must be a non-zero complex number, or None; got {reference!r}")
         digits = math.ceil(math.log2(self.num_users) / 2) if labels else 0
         turns = [[0] + [user // 4**digit % 4 for digit in range(digits)] for user in range(self.num_users)]
-        return torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128)[torch.tensor(turns)] * complex(symbol)
+        return torch.from_numpy(np.array([1, 1j, -1, -1j])[turns]) * complex(symbol)
 
     def _head_from_pilots(self, pilots: ArrayLike | Tensor) -> Tensor:
         given = pilots.detach().cpu() if isinstance(pilots, Tensor) else torch.from_numpy(np.array(pilots))

@@ -27,7 +27,9 @@ def deaf_antennas(subspace: Subspace) -> Tensor:
     users, length = subspace.v.shape[-2:]
     heard = power(subspace.b).sum(-1)
     limit = _ONLY_NOISE * subspace.noise_var[:, None] * users / length
-    return (heard < limit) & (heard.median(-1, keepdim=True).values > _CONTRAST * limit)
+    # More than half is the same as the median, which CUDA refuses along an axis in deterministic mode.
+    most_hear = 2 * (heard > _CONTRAST * limit).sum(-1, keepdim=True) > heard.shape[-1]
+    return (heard < limit) & most_hear
 
 
 def fill_gaps(
@@ -35,11 +37,11 @@ def fill_gaps(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Give the ``dead`` ``(B, N)`` antennas the channels that keep each user in the fewest beams.
 
-    ``beams`` is ``(L, N)``. Returns the filled ``b``, its view in the beams, and a better G.
+    ``beams`` is ``(L, N)``, of any dtype. Returns the filled ``b``, its view in the beams, and a better G.
     """
     b, beamspace = projected.subspace.b, projected.beamspace
     is_gap, gaps = dead.to(beamspace.noise).topk(min(_MOST_FILLED, max(1, beamspace.antennas // 4)))
-    columns = (beams.mT[gaps] * is_gap.unsqueeze(-1)).mT  # (B, L, gaps); zero beyond a block's own gaps
+    columns = (beams.mT[gaps].to(b) * is_gap.unsqueeze(-1)).mT  # (B, L, gaps); zero beyond a block's own
     rows = gaps.unsqueeze(-1).expand(-1, -1, b.shape[-1])
     spare = torch.diag_embed(1 - is_gap).unsqueeze(1)
     for done in range(_PASSES):

@@ -11,8 +11,10 @@ from torchbcse._receiver.estimate import Doubt, Users, first_doubt
 from torchbcse._receiver.identification import identify
 from torchbcse._receiver.leakage import count_inseparable, predict_leakage
 from torchbcse._receiver.projected import Projected
-from torchbcse._receiver.refinement import Refiner, follow_pilots, match_pilots, unrefined
+from torchbcse._receiver.refinement import follow_pilots, match_pilots, refine, unrefined
+from torchbcse._unmixing.atoms import Atoms
 from torchbcse._unmixing.beam_prior import beam_cost
+from torchbcse._unmixing.beams import Beams
 from torchbcse._unmixing.newton import Split
 from torchbcse._unmixing.pairs import search_pairs
 
@@ -29,7 +31,7 @@ def receive_gaussian(
     projected: Projected,
     start: Split,
     frame: Frame,
-    refiner: Refiner,
+    finer: Atoms | Beams,
     azimuth_of: Callable[[Tensor], Tensor],
 ) -> Users:
     """Estimate the users of ``y`` ``(B, N, T)``. ``azimuth_of`` G orders them, where heads do not."""
@@ -43,7 +45,7 @@ def receive_gaussian(
         mixed = count_inseparable(predict_leakage(projected, unrefined(projected, blind)))
         price = beam_cost(beamspace, split) - beam_cost(beamspace, blind)
         contradicted = price > _PRICE_PER_USER * rival_distance.shape[-1] + _PRICE_PER_MIXED_PAIR * mixed
-    refined = refiner(projected, split, pilots)
+    refined = refine(projected, split, finer, pilots)
     # A dead antenna's entry of b was filled in, but its entry of H is what the antenna delivers.
     h = y @ subspace.v.mH @ refined.mixer / beamspace.length
     x, errors = lmmse(y, h, subspace.noise_var)
@@ -67,7 +69,7 @@ def doubt_merged_users(found: Users, frame: Frame) -> Users:
     if not frame.overhead:
         return found
     data = power(found.x[..., frame.overhead :])
-    head_energy = power(frame.head.to(found.x)).sum(-1)[found.slot]
+    head_energy = power(frame._head_like(found.x)).sum(-1)[found.slot]
     variance = 1 / data.shape[-1] + 2 * found.error / head_energy
     merged = (data.mean(-1).log().square() > _POWER_SIGMAS**2 * variance).any(-1)
     return found._replace(

@@ -24,7 +24,7 @@ class Identity(NamedTuple):
 
     def head(self, frame: Frame) -> Tensor:
         """What each row should open with, ``(B, K, P)``."""
-        return frame.head.to(self.gain)[self.slot]
+        return frame._head_like(self.gain)[self.slot]
 
 
 def identify(x: Tensor, frame: Frame, azimuth: Tensor) -> Identity:
@@ -56,7 +56,7 @@ def head_risk(view: Tensor, variance: Tensor, llr: Tensor, frame: Frame, slot: T
     """
     if not frame.overhead:
         return torch.full_like(variance[..., 0], _LEAST_RISK)
-    head = frame.head.to(view)
+    head = frame._head_like(view)
     readings = torch.stack([head * 1j**turn for turn in range(4)], 1).flatten(0, 1)
     if head_on_lattice(frame):
         bits = frame.constellation.demodulate(readings).to(llr)

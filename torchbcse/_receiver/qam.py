@@ -8,6 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from torchbcse._core.algebra import power
 from torchbcse._detection.feedback import feed_back
+from torchbcse._detection.pieces import over_time
 from torchbcse._detection.shortlist import Shortlist
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
@@ -43,8 +44,12 @@ def receive_qam(
 
     identity = quarter_turned(identify(found.view, frame, azimuth))
     view = found.view * identity.gain
-    candidates = found.shortlist._replace(symbols=found.shortlist.symbols * identity.gain.unsqueeze(1))
-    llr = _with_shortlist(alphabet.llr(view, found.view_variance), candidates, alphabet)
+
+    def ratios(view: Tensor, variance: Tensor, symbols: Tensor, weight: Tensor) -> Tensor:
+        candidates = Shortlist(symbols * identity.gain.unsqueeze(1), weight)
+        return _with_shortlist(alphabet.llr(view, variance), candidates, alphabet)
+
+    llr = over_time(ratios, view, found.view_variance, *found.shortlist)
     risk = head_risk(view, found.view_variance, llr, frame, identity.slot)
     symbol_errors = (-llr.abs())[..., head.shape[-1] * per_symbol :].sigmoid().mean((-2, -1)) * per_symbol
     opening = slice(frame.overhead)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchbcse._checks import MAX_USERS, check_count
 from torchbcse._core.ambiguity import strongest_azimuth
 from torchbcse._core.estimator import Estimator
-from torchbcse._core.host import on_host
 from torchbcse._core.subspace import Subspace, signal_subspace
 from torchbcse._model.arrays import AntennaArray, PlaneWaveArray
 from torchbcse._model.frames import Frame, Reference
@@ -21,10 +20,10 @@ from torchbcse._receiver.estimate import Doubt, ReceiverEstimate, Users, first_d
 from torchbcse._receiver.gaussian import doubt_merged_users, receive_gaussian
 from torchbcse._receiver.projected import Projected, marked
 from torchbcse._receiver.qam import receive_qam
-from torchbcse._receiver.refinement import Refiner
+from torchbcse._receiver.tables import Tables, design_tables
 from torchbcse._tensors import put_blocks, take_blocks
 from torchbcse._unmixing.newton import Split, with_unit_power
-from torchbcse._unmixing.start import SpectralStart
+from torchbcse._unmixing.start import first_split, seen_through
 
 _DEFAULT_MAX_USERS = 16
 _HARMLESS_SURPLUS = 0.01  # an uncounted signal's power, over that of the weakest counted direction
@@ -78,7 +77,6 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         frame = Frame(slots, constellation, reference=reference, labels=labels, pilots=pilots)
         super().__init__(array, frame, chunk_size)
         self.counts_users, self.max_users = num_users is None, frame.num_users
-        self._start = SpectralStart(array)
 
     @torch.no_grad()
     def forward(self, y: Tensor, *, progress: bool = False) -> ReceiverEstimate:
@@ -90,13 +88,8 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         return text.replace("num_users=", "max_users=") if self.counts_users else text
 
     @cached_property
-    def _refiner(self) -> Refiner:
-        return Refiner(self.array, self._start.beams)
-
-    @cached_property
-    def _beam_angles(self) -> np.ndarray:
-        with on_host():
-            return self.array.default_grid().numpy()
+    def _tables(self) -> Tables:
+        return design_tables(self.array, gaussian=not self.frame.constellation.bits_per_symbol)
 
     def _check_length(self, length: int) -> None:
         if not self.counts_users:
@@ -153,25 +146,26 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
     def _receive(self, y: Tensor, subspace: Subspace, silent: Tensor) -> Users:
         """Separate blocks that all have the same number of users."""
         projected, start = self._started(subspace, silent)
-        angles = torch.from_numpy(self._beam_angles).to(subspace.noise_var)
+        angles = torch.from_numpy(self._tables.angles).to(subspace.noise_var)
 
         def azimuth_of(mixer: Tensor) -> Tensor:
             return strongest_azimuth(self.array, angles, projected.beamspace.basis @ mixer)
 
         if self.frame.constellation.bits_per_symbol:
             return receive_qam(y, projected, start, self.frame, azimuth_of)
-        found = receive_gaussian(y, projected, start, self.frame, self._refiner, azimuth_of)
+        assert self._tables.finer is not None
+        found = receive_gaussian(y, projected, start, self.frame, self._tables.finer, azimuth_of)
         return doubt_merged_users(found, self.frame) if self.counts_users else found
 
     def _started(self, subspace: Subspace, silent: Tensor) -> tuple[Projected, Split]:
         """The blocks with their dead antennas filled in, and a first split."""
-        projected = Projected(subspace, self._start.beamspace(subspace))
-        filled = _Filled(subspace.b, projected.beamspace.basis, self._start(subspace))
+        projected = Projected(subspace, seen_through(self._tables.beams, subspace))
+        filled = _Filled(subspace.b, projected.beamspace.basis, first_split(projected.beamspace).mixer)
         # A lens port with no signal is normal: it looks away from all users.
         dead = silent | deaf_antennas(subspace) if isinstance(self.array, PlaneWaveArray) else silent
         index = marked(dead.any(-1))
         if len(index):
-            beams = torch.from_numpy(self._start.beams.weights).to(subspace.b)
+            beams = torch.from_numpy(self._tables.beams.weights).to(dead.device)
             part = fill_gaps(
                 projected.of_blocks(index), with_unit_power(filled.mixer[index]), dead[index], beams
             )

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power, to_real_basis
 from torchbcse._core.assignment import best_assignment
-from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.projected import Projected
 from torchbcse._tensors import join_blocks, take_blocks
-from torchbcse._unmixing.atoms import Atoms, design_atoms
+from torchbcse._unmixing.atoms import Atoms
 from torchbcse._unmixing.beam_prior import FINAL_FLOOR, beam_channels
-from torchbcse._unmixing.beams import Beams, design_beams
+from torchbcse._unmixing.beams import Beams
 from torchbcse._unmixing.newton import (
     Quadratic,
     Split,
@@ -30,9 +29,7 @@ _PILOT_STEPS = 30
 _FACTORISATIONS = 9
 _OVERSHOOT = 1.4  # the covariances follow each step, so the minimum lies beyond it
 _LEAST_GAMMA = 1e-3  # of the noise variance
-# The exact prior's cost grows as N^3. A larger array can afford wider beams with lower sidelobes instead.
-_MOST_EXACT_ANTENNAS = 256
-_DEEP_SIDELOBES, _DEEP_STEPS = 1e-4, 15
+_DEEP_STEPS = 15
 _CPU_BYTES, _GPU_BYTES = 16 << 20, 1 << 30  # for the largest tensor of the blocks that are refined at once
 
 
@@ -51,7 +48,7 @@ def match_pilots(projected: Projected, split: Split, frame: Frame) -> Pilots:
     curvature = beam_channels(beamspace, split.mixer, _MATCHING_FLOOR).curvature / 2 + beamspace.length
     leakage = leakage_variance(curvature, beamspace.antennas + beamspace.length).clamp_max(1)
     opening = projected.subspace.v[..., : frame.overhead].to(torch.complex128)
-    head = frame.head.to(opening)
+    head = frame._head_like(opening)
     misfit = pilot_misfit(
         split.unmixer.to(opening) @ opening, head, leakage, projected.row_noise(split.unmixer)
     )
@@ -72,25 +69,15 @@ def unrefined(projected: Projected, split: Split) -> Refined:
     return Refined(*split, beam_channels(projected.beamspace, split.mixer, FINAL_FLOOR).curvature)
 
 
-class Refiner:
-    """The last stage for Gaussian symbols, with the tables that it needs for one array."""
-
-    def __init__(self, array: AntennaArray, beams: Beams) -> None:
-        self._tables: Atoms | Beams = (
-            design_atoms(array, beams)
-            if array.num_antennas <= _MOST_EXACT_ANTENNAS
-            else design_beams(array, _DEEP_SIDELOBES)
-        )
-
-    def __call__(self, projected: Projected, split: Split, pilots: Pilots | None) -> Refined:
-        if isinstance(self._tables, Atoms):
-            return _refine_exactly(projected, split, self._tables, pilots)
-        b = projected.subspace.b
-        beamspace = projected.beamspace._replace(basis=torch.from_numpy(self._tables.weights).to(b) @ b)
-        projected = projected._replace(beamspace=beamspace)
-        for _ in range(_DEEP_STEPS):
-            split = _step(projected, split, beam_channels(beamspace, split.mixer, FINAL_FLOOR), pilots)
-        return unrefined(projected, split)
+def refine(projected: Projected, split: Split, tables: Atoms | Beams, pilots: Pilots | None) -> Refined:
+    """The last stage for Gaussian symbols: with the exact prior, or in beams of lower sidelobes."""
+    if isinstance(tables, Atoms):
+        return _refine_exactly(projected, split, tables, pilots)
+    beamspace = projected.beamspace._replace(basis=tables.outputs(projected.subspace.b))
+    projected = projected._replace(beamspace=beamspace)
+    for _ in range(_DEEP_STEPS):
+        split = _step(projected, split, beam_channels(beamspace, split.mixer, FINAL_FLOOR), pilots)
+    return unrefined(projected, split)
 
 
 def _refine_exactly(projected: Projected, split: Split, atoms: Atoms, pilots: Pilots | None) -> Refined:

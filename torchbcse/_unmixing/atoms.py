@@ -10,7 +10,9 @@ from torch.nn.functional import normalize
 from torchbcse._core.algebra import power, to_real_basis
 from torchbcse._core.host import on_host
 from torchbcse._model.arrays import AntennaArray
-from torchbcse._unmixing.beams import Beams, likeness, unit_responses
+from torchbcse._unmixing.beams import Beams
+from torchbcse._unmixing.likeness import likeness
+from torchbcse._unmixing.responses import real_form, realising_phases, unit_responses
 
 _ATOMS_PER_BEAM = {1: 1.6, 2: 2.0}  # by number of angles
 _WIDE_PASSES = 160
@@ -31,12 +33,12 @@ def design_atoms(array: AntennaArray, beams: Beams) -> Atoms:
         size = round(_ATOMS_PER_BEAM[array.num_angles] * len(beams.weights))
         vectors = unit_responses(array, array.default_grid(size))
         near = normalize(likeness(vectors, vectors).double(), p=1, dim=-1)
-        patterns = power(torch.from_numpy(beams.weights) @ vectors)
+        patterns = power(beams.outputs(vectors))
         from_beams = normalize(patterns.mT.square(), p=1, dim=-1) / patterns.sum(-1).mean()
         wide = torch.linalg.matrix_power(near, _WIDE_PASSES)
         tables = near.numpy(), wide.masked_fill(wide < 1e-12, 0).numpy(), from_beams.numpy()
-        for in_real_basis, basis in ((False, vectors), (True, to_real_basis(vectors))):
-            turned = basis * (-0.5j * basis.square().sum(0).angle()).exp()
-            if turned.imag.abs().max() < 1e-9:
-                return Atoms(turned.real.contiguous().numpy(), in_real_basis, *tables)
-        return Atoms(vectors.numpy(), False, *tables)
+        is_real, in_real_basis = real_form(vectors)
+        vectors = to_real_basis(vectors) if in_real_basis else vectors
+        if is_real:
+            vectors = (vectors * realising_phases(vectors)).real.contiguous()
+        return Atoms(vectors.numpy(), in_real_basis, *tables)

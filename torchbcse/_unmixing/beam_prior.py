@@ -16,6 +16,7 @@ from torchbcse._unmixing.newton import (
     newton_step,
     with_unit_power,
 )
+from torchbcse._unmixing.sparse_rows import SparseRows
 
 FINAL_FLOOR = 1e-6  # of a user's mean power per beam
 
@@ -25,7 +26,7 @@ class Beamspace(NamedTuple):
 
     basis: Tensor  # complex (B, L, K): ``b`` in the beams
     noise: Tensor  # (B, 1, 1), the variance of the noise in each entry of it
-    smoother: Tensor  # (L, L)
+    smoother: Tensor | SparseRows  # (L, L)
     antennas: int
     length: int
 
@@ -35,7 +36,7 @@ class Beamspace(NamedTuple):
     @property
     def share(self) -> float:
         """The beams overlap, so each counts as N / L of an observation."""
-        return self.antennas / len(self.smoother)
+        return self.antennas / self.basis.shape[-2]
 
 
 def beam_variance(beamspace: Beamspace, z_power: Tensor, floor: float) -> Tensor:

@@ -1,6 +1,6 @@
 """Low-sidelobe beams for any array, found from its steering vectors alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,59 +10,102 @@ from torch import Tensor
 from torchbcse._checks import MAX_GRID_SIZE
 from torchbcse._core.host import on_host
 from torchbcse._model.arrays import AntennaArray
+from torchbcse._unmixing.lobes import find_lobes
+from torchbcse._unmixing.responses import Responses, unit_rows
+from torchbcse._unmixing.sparse_rows import SparseRows
+from torchbcse._unmixing.whitener import Whitener, whiteners
 
 _PROBES_PER_BEAM = 3  # sidelobes are measured on a grid this much denser than the beams'
-_MAIN_LOBE = {1: 15, 2: 40}  # probes that a beam need not reject, by number of angles
 _SIDELOBE_FLOOR = {1: 1e-3, 2: 1e-2}  # sidelobe energy that costs as much as noise gain
-_BEAMS_AT_ONCE = 256
+_BEAMS_AT_ONCE = 128
+_LOBE_PROBES_AT_ONCE = 160  # neighbouring lobes overlap, so one small product serves several
+_PIECE_BYTES = 64 << 20  # larger tables of weights are kept in single precision, and converted in pieces
 
 
 class Beams(NamedTuple):
     """Held in NumPy, so that a cached copy belongs to no device and to no autograd or tracing mode."""
 
-    weights: NDArray[np.complex128]  # (L, N), rows of unit norm
-    smoother: NDArray[np.float64]  # (L, L), rows that average a beam with its neighbours
+    weights: NDArray[np.complexfloating[Any, Any]]  # (L, N), rows of unit norm
+    smoother: NDArray[np.float64] | list[NDArray[Any]]  # (L, L), or the parts of its ``SparseRows``
+
+    def outputs(self, signals: Tensor) -> Tensor:
+        """What the beams make of ``signals`` ``(B, N, K)`` at the antennas, ``(B, L, K)``."""
+        rows = _PIECE_BYTES // (signals.element_size() * signals.shape[-2])
+        return torch.cat(
+            [part.to(signals) @ signals for part in torch.from_numpy(self.weights).split(rows)], -2
+        )
+
+    def smoother_like(self, like: Tensor) -> Tensor | SparseRows:
+        """Rows that average a beam with its neighbours, in the real dtype and on the device of ``like``."""
+        if not isinstance(self.smoother, list):
+            return torch.from_numpy(self.smoother).to(like)
+        starts, columns, values = map(torch.from_numpy, self.smoother)
+        return SparseRows(starts.to(like.device), columns.to(like.device), values.to(like))
 
 
-def design_beams(array: AntennaArray, sidelobe_floor: float | None = None) -> Beams:
+def design_beams(array: AntennaArray, *other_floors: float) -> list[Beams]:
     """One beam for each angle of the default grid, with the least energy outside its main lobe.
 
     On a ULA these are close to Kaiser-tapered DFT beams. A fixed taper would leave the sidelobes of an
-    irregular array standing, and has no meaning for a lens. A lower ``sidelobe_floor`` gives
-    lower sidelobes and wider beams.
+    irregular array standing, and has no meaning for a lens.
+
+    Returns:
+        The usual beams, and a set for each of ``other_floors``, with which they share half the work. A lower
+        floor gives lower sidelobes and wider beams.
     """
     with on_host():
-        centres = unit_responses(array, array.default_grid())
-        count = centres.shape[1]
-        probes = unit_responses(array, array.default_grid(min(_PROBES_PER_BEAM * count, MAX_GRID_SIZE)))
-        # A small array cannot spare as many beams for one main lobe.
-        width = max(1, min(_MAIN_LOBE[array.num_angles], probes.shape[1] // 6))
-        links = likeness(probes, probes)
-        nearness = likeness(centres, probes) @ links
-        lobes = (nearness @ links @ links).topk(width).indices
-        covariance = probes @ probes.mH
-        level = covariance.abs().square().sum() / covariance.trace().real
-        covariance.diagonal().add_((sidelobe_floor or _SIDELOBE_FLOOR[array.num_angles]) * level)
-        solved_probes, solved_centres = (torch.linalg.solve(covariance, a).mT for a in (probes, centres))
-        weights = []
-        for lobe, solved in zip(
-            lobes.split(_BEAMS_AT_ONCE), solved_centres.split(_BEAMS_AT_ONCE), strict=True
-        ):
-            # Woodbury's identity takes each beam's own main lobe out of the shared covariance.
-            inside, solved_inside = probes.mT[lobe].conj(), solved_probes[lobe].mT
-            mix = torch.linalg.solve(torch.eye(width) - inside @ solved_inside, inside @ solved[..., None])
-            weights.append(solved + (solved_inside @ mix)[..., 0])
-        rows = torch.nn.functional.normalize(torch.cat(weights).conj(), dim=-1)
-        overlap = nearness @ nearness.mT
-        smoother = (torch.nn.functional.normalize(overlap.double(), p=1, dim=-1) + torch.eye(count)) / 2
-        return Beams(rows.numpy(), smoother.numpy())
+        angles = array.default_grid()
+        probes = Responses(array, array.default_grid(min(_PROBES_PER_BEAM * len(angles), MAX_GRID_SIZE)))
+        centres = Responses(array, angles, like=probes)
+        lobes, matrix = find_lobes(centres, probes)
+        smoother = matrix.numpy() if isinstance(matrix, Tensor) else [part.numpy() for part in matrix]
+        waiting = whiteners(probes, (_SIDELOBE_FLOOR[array.num_angles], *other_floors))
+        if isinstance(matrix, SparseRows):
+            # On a large array the other floors take single precision, which moves them by about 1 %.
+            waiting[1:] = [whitener.in_single_precision() for whitener in waiting[1:]]
+        designs = []
+        while waiting:  # each factor is freed once it is used
+            designs.append(Beams(_weights(centres, probes, lobes, waiting.pop(0)).numpy(), smoother))
+        return designs
 
 
-def unit_responses(array: AntennaArray, angles: Tensor) -> Tensor:
-    """Steering vectors of unit norm, complex128 ``(N, L)``; zero where the array hears nothing."""
-    return torch.nn.functional.normalize(array.steering(angles).detach().to(torch.complex128), dim=0)
+def _weights(centres: Responses, probes: Responses, lobes: Tensor, whitener: Whitener) -> Tensor:
+    """Rows ``(L, N)``: each centre times the inverse covariance of the probes outside its lobe."""
+    shape = torch.Size((len(centres), centres.array.num_antennas))
+    small = shape.numel() * torch.complex128.itemsize <= _PIECE_BYTES
+    weights = torch.empty(shape, dtype=torch.complex128 if small else torch.complex64)
+    precision = whitener.root.dtype.to_real()
+    dtype = precision if probes.is_real else precision.to_complex()
+    held, white = lobes.new_empty(0), torch.empty(0, shape[1], dtype=dtype)
+    for beams in torch.arange(len(centres)).split(_BEAMS_AT_ONCE):
+        # Neighbouring beams share probes, so those of the last turn are not whitened again.
+        needed = lobes[beams].unique()
+        kept, new = torch.isin(held, needed), needed[~torch.isin(needed, held)]
+        held = torch.cat([held[kept], new])
+        fresh = whitener.whitened(torch.cat([probes.rows(new), centres.rows(beams)]).to(dtype))
+        white = torch.cat([white[kept], fresh[: len(new)]])
+        order = held.argsort()
+        places = order[torch.searchsorted(held[order], lobes[beams])]
+        rows = whitener.solved(_without_own_lobes(fresh[len(new) :], white, places))
+        weights[beams] = centres.restored(unit_rows(rows), beams).conj().to(weights.dtype)
+    return weights
 
 
-def likeness(first: Tensor, second: Tensor) -> Tensor:
-    """How alike two sets of responses are, with sidelobes cut off; this also links aliased angles."""
-    return ((first.mH.to(torch.complex64) @ second.to(torch.complex64)).abs().square() - 0.05).clamp_min(0)
+def _without_own_lobes(centres: Tensor, probes: Tensor, lobes: Tensor) -> Tensor:
+    """Woodbury's identity takes each beam's own main lobe out of the shared covariance.
+
+    Args:
+        centres: Whitened, ``(B, N)``.
+        probes: Whitened, ``(P, N)``.
+        lobes: Indices into them, ``(B, width)``.
+    """
+    identity, beams = torch.eye(lobes.shape[1]), []
+    size = _LOBE_PROBES_AT_ONCE // lobes.shape[1]
+    for few, lobe in zip(centres.split(size), lobes.split(size), strict=True):
+        shared, places = lobe.unique(return_inverse=True)
+        inside = probes.index_select(0, shared)
+        gram = (inside @ inside.mH)[places.unsqueeze(-1), places.unsqueeze(-2)]
+        overlap = few @ inside.mH
+        mix = torch.linalg.solve(identity - gram.mT, overlap.gather(-1, places))
+        beams.append(few.addmm(torch.zeros_like(overlap).scatter_(-1, places, mix), inside))
+    return torch.cat(beams)

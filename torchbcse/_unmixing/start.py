@@ -10,7 +10,7 @@ from torchbcse._core.subspace import Subspace
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._unmixing.beam_prior import Beamspace, descend_in_beams
 from torchbcse._unmixing.beams import Beams, design_beams
-from torchbcse._unmixing.newton import with_unit_power
+from torchbcse._unmixing.newton import Split, with_unit_power
 from torchbcse._unmixing.pairs import search_pairs
 
 COMPUTED_STARTS = {"spectral": 0, "searched": 2}  # and the pairs that each tries again
@@ -28,23 +28,28 @@ class SpectralStart:
 
     @cached_property
     def beams(self) -> Beams:
-        return design_beams(self.array)
+        return design_beams(self.array)[0]
 
     @torch.no_grad()
     def __call__(self, subspace: Subspace) -> Tensor:
         """G ``(B, K, K)``, outside the graph: ``H = b @ G``; ``X = inv(G) @ v`` has unit-power rows."""
-        beamspace = self.beamspace(subspace)
-        split = descend_in_beams(beamspace, with_unit_power(_strongest_beams(beamspace.basis)), _STEPS, 1.0)
+        beamspace = seen_through(self.beams, subspace)
+        split = first_split(beamspace)
         return (search_pairs(beamspace, split, self.pairs).split if self.pairs else split).mixer
 
-    def beamspace(self, subspace: Subspace) -> Beamspace:
-        """``subspace`` as this array's beams see it."""
-        b, length = subspace.b, subspace.v.shape[-1]
-        smoother = torch.from_numpy(self.beams.smoother).to(b.real)
-        # Noiseless data with fewer users than K would leave some columns empty.
-        resolution = torch.finfo(smoother.dtype).eps ** 2 * power(b).sum((-2, -1))
-        noise = (subspace.noise_var / length + resolution)[..., None, None]
-        return Beamspace(torch.from_numpy(self.beams.weights).to(b) @ b, noise, smoother, b.shape[-2], length)
+
+def seen_through(beams: Beams, subspace: Subspace) -> Beamspace:
+    """``subspace`` as ``beams`` see it."""
+    b, length = subspace.b, subspace.v.shape[-1]
+    # Noiseless data with fewer users than K would leave some columns empty.
+    resolution = torch.finfo(b.dtype).eps ** 2 * power(b).sum((-2, -1))
+    noise = (subspace.noise_var / length + resolution)[..., None, None]
+    return Beamspace(beams.outputs(b), noise, beams.smoother_like(b.real), b.shape[-2], length)
+
+
+def first_split(beamspace: Beamspace) -> Split:
+    """The split that Newton steps reach from the strongest beams."""
+    return descend_in_beams(beamspace, with_unit_power(_strongest_beams(beamspace.basis)), _STEPS, 1.0)
 
 
 def _strongest_beams(in_beams: Tensor) -> Tensor:
