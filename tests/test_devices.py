@@ -2,12 +2,30 @@
 
 import pytest
 import torch
+from stand_in import StandIn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchbcse import AEMMP, ULA, URA, BlindReceiver, LensArray, LinearArray, Schedule, metrics, simulate
+from torchbcse import (
+    AEMMP,
+    ULA,
+    URA,
+    ArbitraryArray,
+    BlindReceiver,
+    Frame,
+    LensArray,
+    LinearArray,
+    Schedule,
+    baselines,
+    metrics,
+    simulate,
+)
 from torchbcse._aemmp.rounds import Rounds
+from torchbcse._core.device import find_device
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._tensors import tensors_in
+from torchbcse.baselines import _bigamp
 
 SYNCS = {
     "item",
@@ -25,6 +43,26 @@ CASES = {
     "unprojected": (LinearArray.irregular(12), {"constellation": "16qam", "project": False}),
     "learned": (ULA(12), {"start": "searched", "schedule": Schedule(2, 3, signal_step=0.9)}),
     "stopping": (ULA(12), {"layer_tolerance": 1e-3, "round_tolerance": 1e-3}),
+}
+ARRAYS = [
+    ULA(12),
+    LinearArray.irregular(12),
+    LensArray(12),
+    URA(4, 3),
+    URA(4, 3, plane="horizontal"),
+    ArbitraryArray(torch.rand(12, 3, generator=torch.Generator().manual_seed(0))),
+]
+ESTIMATORS = {
+    **{case: lambda case=case: model_for(case) for case in CASES},
+    "receiver": lambda: BlindReceiver(ULA(16), 2, labels=True),
+    "receiver, counting": lambda: BlindReceiver(URA(4, 4), constellation="16qam", max_users=3),
+    "receiver, pilots": lambda: BlindReceiver(LensArray(16), 2, constellation="qpsk", pilots=torch.eye(2)),
+    "receiver, large": lambda: BlindReceiver(ULA(560), 2),
+    **{
+        name: lambda name=name: getattr(baselines, name)(ULA(16), 2)
+        for name in ("BiGAMP", "ProBiGAMP", "SubCS", "L3Norm", "OffGridSBL", "PilotLS", "StartOnly")
+    },
+    "SemiBlind": lambda: baselines.SemiBlind(ULA(16), 2, constellation="qpsk"),
 }
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -80,19 +118,180 @@ def test_no_tensor_is_on_the_wrong_device(case):
     assert estimate.x.device == estimate.ok.device == estimate.history.residual.device == y.device
 
 
-def test_tf32_is_off_inside_and_restored(request):
-    matmul, seen = torch.backends.cuda.matmul, []
+def test_the_stand_in_refuses_and_counts_as_cuda_does():
+    with StandIn() as gpu:
+        there = torch.ones(3).to(gpu.device) + torch.arange(3, device="cuda")
+        assert there.is_cuda
+        for mixed in (lambda: there + torch.ones(3), lambda: torch.ones(4)[there.long()]):
+            with pytest.raises(RuntimeError, match="one device"):
+                mixed()
+        assert there[there > 1].sum().item() == 5
+    assert (gpu.copies.total(), gpu.waits.total()) == (1, 2)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def short_baselines(monkeypatch):
+    monkeypatch.setattr("torchbcse.baselines._sbl._ROUNDS", 3)
+    for plan in ("_UNPROJECTED", "_PROJECTED"):
+        monkeypatch.setattr(_bigamp, plan, getattr(_bigamp, plan)._replace(layers=2))
+
+
+def blocks_for(model):
+    """Two blocks in double precision, the second with a dead antenna."""
+    sent = {"frame": model.frame} if model.frame.num_users == 2 else {"constellation": "16qam"}
+    y = simulate(model.array, 2, blocks=2, block_length=24, dtype=torch.complex128, **sent).y
+    y[1, 5] = 0
+    return y
+
+
+@pytest.mark.usefixtures("deterministic", "short_baselines")
+@pytest.mark.parametrize("default_device", ["cpu", "cuda"])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_whole_run_on_the_stand_in_gives_the_cpu_result(name, default_device):
+    model = ESTIMATORS[name]()
+    expected = model(blocks_for(model))
+    with StandIn() as gpu, torch.device(default_device):
+        model = ESTIMATORS[name]()
+        estimate = model(blocks_for(model).to(gpu.device))
+        assert all(value.is_cuda for value in tensors_in(estimate))
+        estimate = estimate.cpu()
+    assert expected.x.any()
+    assert_close(tensors_in(estimate), tensors_in(expected), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=repr)
+def test_more_rounds_bring_no_more_copies_or_waits(array):
+    y, traffic = simulate(array, 2).y, []
+    for rounds in (2, 4):
+        with StandIn() as gpu:
+            AEMMP(array, 2, em_rounds=rounds, amp_layers=2)(y.to(gpu.device))
+        traffic.append((gpu.copies, gpu.waits))
+    assert traffic[0] == traffic[1]
+
+
+def test_constants_are_copied_once_and_follow_a_change():
+    array, frame = ULA(4), Frame(2, labels=True)
+    with StandIn() as gpu:
+        angles, payload = torch.ones(3, device="cuda"), torch.ones(2, 5, dtype=torch.cfloat, device="cuda")
+        with torch.inference_mode():
+            array.steering(angles), frame.build(payload)
+        assert array.steering(angles.requires_grad_()).requires_grad
+        frame.build(payload)
+        assert gpu.copies.total() == 2
+        frame.head[0, 0] = 7
+        assert frame.build(payload)[0, 0].item() == 7
+
+
+def test_a_traced_constant_is_not_kept():
+    array, angles = ULA(5, 0.37), torch.empty(3, device="meta")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        array.steering(angles)
+    assert type(array.steering(angles)) is torch.Tensor
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=repr)
+def test_default_grids_ignore_the_default_device(array):
+    with StandIn(), torch.device("cuda"):
+        grid = array.default_grid()
+    assert grid.is_cpu
+    assert torch.equal(grid, array.default_grid())
+
+
+@pytest.mark.parametrize("fault", ["swapped", "zero", "nan", "raised"])
+def test_a_wrong_batched_eigh_is_caught(fault, monkeypatch):
+    y, solve = simulate(ULA(12), 2, blocks=3, dtype=torch.complex128).y, torch.linalg.eigh
+    expected, solved = signal_subspace(y, 2), []
+
+    def wrong_at_first(matrices):
+        values, vectors = solve(matrices)
+        solved.append(len(matrices))
+        if len(solved) == 1:
+            if fault == "raised":
+                raise torch.linalg.LinAlgError("failed to converge")
+            vectors[1] = {"swapped": vectors[1].flip(-1), "zero": 0, "nan": torch.nan}[fault]
+        return values, vectors
+
+    monkeypatch.setattr(torch.linalg, "eigh", wrong_at_first)
+    with StandIn() as gpu:
+        found = [value.cpu() for value in signal_subspace(y.to(gpu.device), 2)]
+    assert_close(found, list(expected))
+    assert solved == [3, 3 if fault == "raised" else 1]
+
+
+def test_the_checked_eigh_can_be_exported_and_transformed():
+    class Projected(torch.nn.Module):
+        def forward(self, y):
+            return signal_subspace(y, 2).b.abs().sum()
+
+    y = torch.empty(3, 12, 9, dtype=torch.complex64, device="meta")
+    assert "checked_eigh" in torch.export.export(Projected(), (y,)).graph_module.code
+    assert torch.func.vmap(torch.func.grad(Projected()))(y).shape == y.shape
+
+
+def test_mps_is_refused_by_name():
+    with StandIn("mps") as gpu, pytest.raises(ValueError, match=r"MPS has no double precision.*y\.cpu"):
+        BlindReceiver(ULA(12), 2)(simulate(ULA(12), 2).y.to(gpu.device))
+    with pytest.raises(ValueError, match=r"MPS has no double precision.*--device cpu"):
+        find_device("mps")
+
+
+@pytest.fixture
+def precisions():
+    """Each level of torch's setting for float32 products, parents first; all start and end unset."""
+    backends = torch.backends
+    levels = {
+        "all": backends,
+        "cuda": backends.cudnn,
+        "cuda products": backends.cuda.matmul,
+        "cpu products": backends.mkldnn.matmul,
+    }
+
+    def unset():
+        for level in levels.values():
+            level.fp32_precision = "none"
+
+    unset()
+    yield levels
+    unset()
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        {"all": "tf32"},
+        {"cuda": "tf32"},
+        {"cuda products": "tf32"},
+        {"all": "tf32", "cuda products": "tf32"},
+        {"cpu products": "bf16"},
+    ],
+    ids=str,
+)
+def test_coarse_products_are_off_inside_and_the_settings_act_as_before(chosen, precisions):
+    seen = set()
 
     class Watched(ULA):
         def steering(self, angles):
-            seen.append(matmul.fp32_precision)
+            seen.update(precisions[name].fp32_precision for name in ("cuda products", "cpu products"))
             return super().steering(angles)
 
-    request.addfinalizer(lambda before=matmul.fp32_precision: setattr(matmul, "fp32_precision", before))
-    matmul.fp32_precision = "tf32"
-    AEMMP(Watched(12), 2, em_rounds=1, amp_layers=1)(simulate(ULA(12), 2).y)
-    assert set(seen) == {"ieee"}
-    assert matmul.fp32_precision == "tf32"
+    def readings_while_unsetting(work):
+        for name, value in chosen.items():
+            precisions[name].fp32_precision = value
+        work()
+        for unset in precisions.values():
+            yield [level.fp32_precision for level in precisions.values()]
+            unset.fp32_precision = "none"
+
+    model, y = AEMMP(Watched(12), 2, em_rounds=1, amp_layers=1), simulate(ULA(12), 2).y
+    assert list(readings_while_unsetting(lambda: model(y))) == list(readings_while_unsetting(lambda: None))
+    assert seen - {"none"} == {"ieee"}
 
 
 @needs_gpu

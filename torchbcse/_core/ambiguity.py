@@ -42,7 +42,7 @@ def resolve(x: Tensor, frame: Frame, azimuth: Tensor) -> Resolution:
     Gaussian symbols take their gain from the head. QAM takes it from all symbols, and only the quarter
     turn from the head. With no head, Gaussian symbols get unit power.
     """
-    head = frame.head.to(x)
+    head = frame._head_like(x)
     tiny = torch.finfo(azimuth.dtype).tiny
     is_qam = frame.constellation.bits_per_symbol > 0
     gain = lattice_gain(x, frame.constellation) if is_qam else _unit_power_gain(x).to(x.dtype)

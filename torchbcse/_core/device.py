@@ -2,6 +2,8 @@
 
 import torch
 
+NO_MPS = "Apple's MPS has no double precision, which the estimators need"
+
 
 def find_device(name: str, setting: str = "--device ") -> torch.device:
     """The device, or an error that says why this machine cannot use it."""
@@ -9,6 +11,8 @@ def find_device(name: str, setting: str = "--device ") -> torch.device:
         device = torch.device("cuda" if name.lower() == "gpu" else name.lower())
     except RuntimeError:
         device = None
+    if device is not None and device.type == "mps":
+        raise ValueError(f"{setting}{name}: {NO_MPS}; use {setting}cpu")
     if device is None or device.type not in ("cpu", "cuda"):
         raise ValueError(f"{setting[:-1]} must be cpu, cuda or cuda:N, got {name!r}")
     if device.type == "cuda":

@@ -1,7 +1,7 @@
 """What every estimator does around its algorithm: check, chunk, mask, normalise, and scale back."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from torchbcse._checks import MAX_BLOCK_LENGTH, check_count, check_flag
 from torchbcse._core.algebra import power
+from torchbcse._core.device import NO_MPS
 from torchbcse._core.estimate import Estimate
+from torchbcse._core.precision import full_precision
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import complex_normal
 from torchbcse._model.frames import Frame
@@ -74,6 +76,8 @@ class Estimator(nn.Module, Generic[_Result]):
             y = as_tensor(y)
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a complex tensor (..., antennas, symbols), got {type(y).__name__}")
+        if y.device.type == "mps":
+            raise ValueError(f"y is on {y.device}, but {NO_MPS}; pass y.cpu()")
         if not y.is_complex():
             raise ValueError(f"y must be complex, but is real ({y.dtype}); use torch.complex(real, imag)")
         if y.dtype not in (torch.complex64, torch.complex128):
@@ -108,7 +112,7 @@ class Estimator(nn.Module, Generic[_Result]):
             inputs = map_tensors(lambda value: value.new_zeros(1, *value.shape[1:]), inputs)
         size = self._chunk_length(y, max(count, 1))
         estimates = []
-        with _full_precision(y.device), _progress_bar(count, check_flag("progress", progress)) as show:
+        with full_precision(y.device), _progress_bar(count, check_flag("progress", progress)) as show:
             for first in range(0, max(count, 1), size):
                 rows: slice | Tensor = slice(first, first + size)
                 if self._static_shapes and first > 0:
@@ -171,16 +175,3 @@ def _progress_bar(blocks: int, shown: bool) -> Iterator[Callable[[float], object
     layout = "{l_bar}{bar}| {n:.0f}/{total} blocks [{elapsed}<{remaining}]"
     with tqdm(total=blocks, bar_format=layout) as bar:
         yield lambda done: bar.update(done - bar.n)
-
-
-@contextmanager
-def _full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast and TF32, which round products to about -65 dB."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        matmul = torch.backends.cuda.matmul
-        if matmul.fp32_precision == "tf32":
-            stack.callback(setattr, matmul, "fp32_precision", "tf32")
-            matmul.fp32_precision = "ieee"
-        yield

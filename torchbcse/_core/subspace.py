@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbcse._core.algebra import power
+from torchbcse._core.eigen import eigh
 
 
 class Subspace(NamedTuple):
@@ -26,7 +27,7 @@ def signal_subspace(y: Tensor, rank: int) -> Subspace:
     """
     antennas, length = y.shape[-2:]
     exact = y.detach().to(torch.complex128)
-    values, vectors = torch.linalg.eigh(exact.mH @ exact if length <= antennas else exact @ exact.mH)
+    values, vectors = eigh(exact.mH @ exact if length <= antennas else exact @ exact.mH)
     spectrum, vectors = values.flip(-1).clamp_min(0), vectors[..., -rank:].flip(-1)
     if length > antennas:
         vectors = torch.linalg.qr(exact.mH @ vectors).Q

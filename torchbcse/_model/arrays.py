@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbcse._checks import MAX_ANTENNAS, MAX_GRID_SIZE, check_choice, check_count, check_number
 from torchbcse._model import grids
+from torchbcse._model.constants import constant_like
 
 
 class AntennaArray:
@@ -48,7 +49,7 @@ class AntennaArray:
         return slope.to(angles.dtype.to_complex())
 
     def default_grid(self, size: int | None = None) -> Tensor:
-        """``size`` float64 angles that cover what the array can see; by default 1.25 to a beam."""
+        """``size`` float64 angles on the CPU that cover what the array sees; by default 1.25 to a beam."""
         return self._grid(
             None if size is None else check_count("grid_size", size, least=2, most=MAX_GRID_SIZE)
         )
@@ -96,7 +97,7 @@ class PlaneWaveArray(AntennaArray):
     def _wave_numbers(self, like: Tensor, centred: bool = False) -> Tensor:
         """Phase per unit of each direction cosine, ``(N, 1 or 3)``."""
         origin = self._coordinates.mean(0) if centred else 0
-        return (2 * math.pi * self.sign * (self._coordinates - origin)).to(like)
+        return constant_like(2 * math.pi * self.sign * (self._coordinates - origin), like)
 
     def _cosines(self, angles: Tensor) -> Tensor:
         """Direction cosines ``(..., L, 1 or 3)``."""

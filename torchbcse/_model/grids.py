@@ -1,4 +1,4 @@
-"""Default angle grids, in radians and float64.
+"""Default angle grids, in radians and float64, and on the CPU whatever the default device.
 
 Consecutive points are neighbours in space, because the support chain of (17) follows the grid's order.
 A grid over one angle is ``(L,)``; one over azimuth and elevation is ``(L, 2)``.
@@ -24,14 +24,14 @@ def directions(angles: Tensor) -> Tensor:
 
 def cell_centres(size: int) -> Tensor:
     """Centres of ``size`` equal cells of [-1, 1]."""
-    return (2 * torch.arange(size, dtype=torch.float64) + 1) / size - 1
+    return (2 * torch.arange(size, dtype=torch.float64, device="cpu") + 1) / size - 1
 
 
 def to_end_fire(size: int) -> Tensor:
     """``size`` sines: cell centres, and both ends. Paths crowd there, since a sine is flat at 90 degrees."""
     if size < 4:
         return cell_centres(size)
-    end = torch.ones(1, dtype=torch.float64)
+    end = torch.ones(1, dtype=torch.float64, device="cpu")
     return torch.cat([-end, cell_centres(size - 2), end])
 
 
@@ -100,14 +100,17 @@ def _natural_axes(centred: Tensor) -> Tensor:
     """Principal axes as rows; y, z, x where those serve, so that the chain runs along azimuth."""
     spread = centred.mT @ centred
     if (spread - spread.diag().diag()).abs().max() <= 1e-6 * spread.trace():
-        return torch.eye(3, dtype=centred.dtype)[[1, 2, 0]]
+        return torch.eye(3, dtype=centred.dtype, device=centred.device)[[1, 2, 0]]
     return torch.linalg.eigh(spread).eigenvectors.mT.flip(0)
 
 
 def _disc(apertures: Tensor, size: int) -> Tensor:
     """``size`` lattice points ``(L, 2)`` that fill the unit disc, in rows that snake back and forth."""
     half_counts = apertures * (size / math.pi / apertures.prod()).sqrt()
-    steps = [torch.arange(-n, n, dtype=torch.float64) + 0.5 for n in (half_counts.long() + 3).tolist()]
+    steps = [
+        torch.arange(-n, n, dtype=torch.float64, device="cpu") + 0.5
+        for n in (half_counts.long() + 3).tolist()
+    ]
     lattice = torch.cartesian_prod(*steps)
     radii = (lattice / half_counts).norm(dim=-1)
     inside = radii.argsort(stable=True)[:size]

@@ -76,9 +76,9 @@ def simulate(
     noise_var = (num_users / 10 ** (snr / 10)).expand(len(indices))
     key = [check_count("seed", part, least=0) for part in (seed if isinstance(seed, Sequence) else [seed])]
 
-    y = torch.empty(len(indices), array.num_antennas, length, dtype=dtype)
-    h = torch.empty(len(indices), array.num_antennas, num_users, dtype=dtype)
-    x = torch.empty(len(indices), num_users, length, dtype=dtype)
+    y = torch.empty(len(indices), array.num_antennas, length, dtype=dtype, device="cpu")
+    h = torch.empty(len(indices), array.num_antennas, num_users, dtype=dtype, device="cpu")
+    x = torch.empty(len(indices), num_users, length, dtype=dtype, device="cpu")
     grids = []
     for row, index in enumerate(indices):
         # The key's length goes in too: NumPy pads seeds with zeros, which would merge (1,) and (1, 0).

@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbcse._core.subspace import Subspace
 
@@ -22,7 +21,8 @@ def count_signals(subspace: Subspace, antennas: Tensor) -> Tensor:
     tested = subspace.b.shape[-1] + 1
     stronger = torch.arange(tested, device=spectrum.device)
     rows, columns = (antennas[:, None] - stronger).clamp_min(1).double(), (length - stronger).double()
-    tails = pad(spectrum.flip(-1).cumsum(-1).flip(-1), (0, 1))
+    # The sum from each value on. CUDA may refuse a cumulative sum in deterministic mode.
+    tails = spectrum.unsqueeze(-2).expand(-1, tested + 1, -1).triu().sum(-1)
     noise = tails[:, :tested] / (rows * columns)
     # In a tiny block one signal swamps that estimate. Then a bound from the weaker values alone is lower.
     freedom = (rows - 1) * (columns - 1)

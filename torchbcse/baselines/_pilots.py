@@ -12,7 +12,9 @@ from torchbcse._model.frames import Frame
 
 def orthogonal_pilots(num_users: int) -> Tensor:
     """The rows of a DFT matrix: complex128 ``(K, K)``, every symbol of unit power."""
-    index = torch.arange(check_count("num_users", num_users, most=MAX_USERS), dtype=torch.float64)
+    index = torch.arange(
+        check_count("num_users", num_users, most=MAX_USERS), dtype=torch.float64, device="cpu"
+    )
     return (-2j * math.pi / num_users * index.outer(index)).exp()
 
 

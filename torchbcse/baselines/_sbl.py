@@ -56,7 +56,7 @@ class OffGridSBL(PilotBaseline):
         self._angles, self._basis = array.default_grid(grid_size), Basis(array)
 
     def _estimate(self, y: Tensor) -> Estimate:
-        received, pilots = y[..., : self.frame.overhead], self.frame.head.to(y)
+        received, pilots = y[..., : self.frame.overhead], self.frame._head_like(y)
         noise_var = signal_subspace(y, self.num_users).noise_var
         misfit = least_noise = noise_var.view(-1, 1, 1).clamp_min(_MIN_NOISE)
         angles = self._angles.to(noise_var).unsqueeze(0)

@@ -61,7 +61,7 @@ class SemiBlind(Estimator[Estimate]):
         alphabet = self.frame.constellation
         if alphabet.bits_per_symbol:
             gain = (1 - error).clamp_min(1e-6)
-            head = self.frame.head.to(y).expand(len(y), -1, -1)
+            head = self.frame._head_like(y).expand(len(y), -1, -1)
             found = feed_back(
                 y, x / gain, error / gain, noise_var, alphabet._levels(y), head, _FEEDBACK_ROUNDS
             )
