@@ -84,7 +84,7 @@ MODELS = {
     "learned": lambda **k: AEMMP.pretrained(ULA(32), 2, name="searched", **k),
     "a variance for each entry": lambda prior=shaken_prior(), **k: AEMMP(
         ULA(16), 2, prior=prior, **SHORT, **k
-    ),  # noqa: B008
+    ),
 }
 
 
