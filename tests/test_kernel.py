@@ -70,6 +70,7 @@ def test_the_check_covers_rejected_layers(monkeypatch):
 
 
 def shaken_prior():
+    torch.manual_seed(0)
     prior = Refining()
     prior.net[-1].weight.data.normal_(0, 0.5, generator=torch.Generator().manual_seed(0))
     return prior.requires_grad_(False)
@@ -82,9 +83,7 @@ MODELS = {
     "panel": lambda **k: AEMMP(URA(4, 5), 2, reading=Reading(keep_messages=False), **SHORT, **k),
     "unprojected": lambda **k: AEMMP(ULA(16), 2, project=False, **SHORT, **k),
     "learned": lambda **k: AEMMP.pretrained(ULA(32), 2, name="searched", **k),
-    "a variance for each entry": lambda prior=shaken_prior(), **k: AEMMP(
-        ULA(16), 2, prior=prior, **SHORT, **k
-    ),
+    "a variance for each entry": lambda **k: AEMMP(ULA(16), 2, prior=shaken_prior(), **SHORT, **k),
 }
 
 

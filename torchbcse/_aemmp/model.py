@@ -85,9 +85,9 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         round_tolerance: The paper's delta2, the same between rounds.
         backprop_rounds: Record gradients for only this many last rounds.
         detach_every: Cut the graph after every so many rounds. Take a loss on ``history.x`` at each cut.
-        kernel: ``"auto"`` runs the layers in the fused kernel where it applies, on a CPU; ``"fused"`` insists
-            on it, on CUDA too; ``"torch"`` never uses it.
-        compile: True, or a ``torch.compile`` mode, for the layers that run in torch. Each shape compiles once.
+        kernel: ``"auto"`` takes the fused kernel where it applies, on a CPU; ``"fused"`` insists on it,
+            on CUDA too; ``"torch"`` never uses it.
+        compile: True, or a ``torch.compile`` mode, for layers that run in torch. Each shape compiles once.
         chunk_size: Blocks that run together; by default sized to the device.
         seed: Of the random start, which all blocks share.
     """

@@ -15,7 +15,7 @@ _MOST_OF_GAP = 0.45  # two neighbours that move towards each other still do not 
 def angle_gradient(
     basis: Basis, angles: Tensor, dictionary: Dictionary, y: Planes, w: Planes, v_w: Tensor
 ) -> Tensor:
-    """Eq. (40) times the noise variance, ``(B, L, number of angles)``, for the ``dictionary`` on ``angles``."""
+    """Eq. (40) times the noise variance, ``(B, L, number of angles)``, for ``dictionary`` at ``angles``."""
     miss = y.minus(w.matmul(dictionary.atoms))
     gradients = []
     for along_slope, stretch in basis.against_slopes(angles, dictionary, miss):

@@ -5,6 +5,7 @@ import math
 from numbers import Number
 from typing import Literal
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor

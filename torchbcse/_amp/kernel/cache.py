@@ -1,4 +1,4 @@
-"""Builds of the kernel in the user's cache folder. One enters whole, and only once it has passed its check."""
+"""The kernel's builds in the user's cache. One enters whole, and only once it has passed its check."""
 
 import hashlib
 import os
@@ -15,7 +15,7 @@ from torchbcse._amp.kernel.check import check_against_torch
 def cached_or_built(
     identity: object, build: Callable[[Path], object], load: Callable[[Path], Launcher], device: torch.device
 ) -> Launcher:
-    """The kernel for ``identity``: the flags and the processor, since a cluster's nodes share a home folder."""
+    """The kernel for ``identity``: its flags and processor, since a cluster's nodes share a home folder."""
     sources = [path.read_text(encoding="utf-8") for path in (SOURCE, *HEADERS)]
     folder, key = _folder(), _digest(repr((sources, identity)).encode())
     try:

@@ -47,7 +47,7 @@ def check_against_torch(launch: calls.Launcher, device: torch.device | str) -> N
     for case in _CASES:
         if not (error := deviation(launch, case, device)) < _TOLERANCE:
             raise calls.Unavailable(
-                f"its build failed the check against the torch layer, by {error:.1g}; try another compiler in CXX"
+                f"it failed the check against the torch layer, by {error:.1g}; try another CXX"
             )
 
 

@@ -1,4 +1,4 @@
-"""The kernel on CUDA: compiled by NVRTC and launched by the driver, both of which torch's CUDA builds bring."""
+"""The kernel on CUDA: compiled by NVRTC and launched through the driver, with no toolkit."""
 
 import ctypes
 from typing import Any
