@@ -5,6 +5,7 @@ defaults:
   - channel: clustered
   - model: spectral
   - arm: all
+  - data: null
   - trainer: default
   - logger: csv
   - experiment: null
@@ -20,6 +21,7 @@ data:
   batch_size: 16 # per process
   snr_db: [8.0, 45.0]
   validation_blocks: 64
+  scenarios: [] # that the steps take in turn; each replaces array, channel, num_users or block_length
 
 optimizer:
   method: gradient # or search

@@ -141,16 +141,16 @@ def seconds_a_block(model: Any, count: int, device: torch.device, repeats: int) 
 
 
 def report_kernel(blocks: int, device: torch.device) -> None:
-    """The kernel against torch on other shapes. The largest runs a fifth of the layers, on fewer blocks."""
+    """The kernel against torch on other shapes. The largest runs on fewer blocks."""
     cases = [
-        ("lens", LensArray(128), USERS, blocks, 300),
-        ("irregular array", LinearArray.irregular(128), USERS, blocks, 300),
-        ("N=50, K=5", ULA(50), 5, blocks, 300),
-        ("N=640, K=40, L=800", ULA(640), 40, max(1, blocks // 16), 60),
+        ("lens", LensArray(128), USERS, blocks),
+        ("irregular array", LinearArray.irregular(128), USERS, blocks),
+        ("N=50, K=5", ULA(50), 5, blocks),
+        ("N=640, K=40, L=800", ULA(640), 40, max(1, blocks // 16)),
     ]
-    for name, array, users, count, layers in cases:
+    for name, array, users, count in cases:
         fused, plain = (
-            seconds_a_block(AEMMP(array, users, amp_layers=layers, kernel=kernel), count, device, repeats)
+            seconds_a_block(AEMMP(array, users, kernel=kernel), count, device, repeats)
             for kernel, repeats in (("fused", 2), ("torch", 1))
         )
         print(

@@ -221,7 +221,7 @@ def test_gradients_stop_where_asked():
     assert schedule.angle_step.grad is None
 
 
-def test_the_fused_layer_is_the_same_layer():
+def test_the_compiled_layer_is_the_same_layer():
     y, settings = (
         received(dtype=torch.complex128, blocks=5).y,
         {"em_rounds": 2, "amp_layers": 8, "chunk_size": 3},

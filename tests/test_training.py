@@ -247,12 +247,17 @@ def options():
 def test_every_config_composes_and_builds(command, overrides):
     with initialize_config_module("torchbcse.conf", version_base="1.3"):
         composed = compose(command, [*overrides, "out=a", "name=a"])
+    if "path" in composed.channel.keys():  # noqa: SIM118
+        np.save("h.npy", simulate(ULA(128), 8, blocks=2).h.numpy())
+        composed.channel.path = "h.npy"
     settings = config.validated(composed, getattr(config, command.capitalize()), command)
     array = build_array(settings.array)
     build_channels(settings.channel, array, settings.num_users, "all")
     entries = [settings.model] if command == "train" else settings.methods.values()
     for entry in entries:
-        arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten")}
+        arguments = {
+            key: value for key, value in entry.items() if key not in ("given", "flatten", "num_users")
+        }
         assert build("entry", arguments, array=array, num_users=settings.num_users).array is array
 
 

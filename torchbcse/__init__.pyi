@@ -2,6 +2,8 @@ from . import baselines as baselines
 from . import metrics as metrics
 from ._aemmp.estimate import AEMMPEstimate as AEMMPEstimate
 from ._aemmp.model import AEMMP as AEMMP
+from ._aemmp.networks import LearnedDamping as LearnedDamping
+from ._aemmp.networks import LearnedPrior as LearnedPrior
 from ._aemmp.reading import Reading as Reading
 from ._aemmp.schedules import Schedule as Schedule
 from ._amp.adaptive import AdaptiveDamping as AdaptiveDamping
@@ -21,6 +23,7 @@ from ._model.constellations import Constellation as Constellation
 from ._model.frames import Frame as Frame
 from ._model.simulation import Blocks as Blocks
 from ._model.simulation import simulate as simulate
+from ._model.standard_channels import SionnaChannel as SionnaChannel
 from ._receiver.estimate import ReceiverEstimate as ReceiverEstimate
 from ._receiver.receiver import BlindReceiver as BlindReceiver
 

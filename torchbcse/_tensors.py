@@ -49,7 +49,7 @@ def map_tensors(change: Callable[..., Tensor], first: _Tree, *others: _Tree) -> 
     if isinstance(first, Tensor):
         changed = change(first, *others)
     elif isinstance(first, tuple):
-        parts = [map_tensors(change, *branches) for branches in zip(first, *others, strict=True)]  # type: ignore[call-overload]
+        parts = [map_tensors(change, *branches) for branches in zip(first, *others, strict=True)]
         changed = tuple(parts) if type(first) is tuple else type(first)(*parts)
     elif type(first) in pytree.SUPPORTED_NODES:
         changed = pytree.tree_map(functools.partial(map_tensors, change), first, *others)

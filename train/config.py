@@ -16,6 +16,8 @@ class Data:
     batch_size: int = MISSING
     snr_db: list[float] = MISSING
     validation_blocks: int = MISSING
+    # Keys that came after 0.1.0 have defaults here too, so that its saved configs still run.
+    scenarios: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass
@@ -26,7 +28,6 @@ class Optimizer:
     clip: float = MISSING
     smoothing: float = MISSING
     radius: float = MISSING
-    # Keys that came after 0.1.0 have defaults here too, so that its saved configs still run.
     network_lr: float = 0.003
     network_clip: float = 1.0
 

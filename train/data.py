@@ -1,7 +1,7 @@
 """Blocks for training, simulated on the fly."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lightning
@@ -9,13 +9,12 @@ import numpy as np
 import torch
 
 from torchbcse._checks import check_count, check_number
-from torchbcse._experiments.factory import SPLITS, build_channels
-from torchbcse._model.arrays import AntennaArray
-from torchbcse._model.frames import Frame
+from torchbcse._experiments.factory import SPLITS
 from torchbcse._model.simulation import simulate
 from torchbcse.train.config import Train
+from torchbcse.train.scenarios import Scenario
 
-Batch = dict[str, Any]  # the fields of Blocks; Lightning cannot move a frozen dataclass to a device
+Batch = dict[str, Any]  # the fields of Blocks, and the index of their "scenario"
 
 
 class SimulatedBlocks(lightning.LightningDataModule):
@@ -25,24 +24,23 @@ class SimulatedBlocks(lightning.LightningDataModule):
     blocks by the seed alone, so they never meet a block from here.
     """
 
-    def __init__(self, config: Train, array: AntennaArray, frame: Frame, dtype: torch.dtype) -> None:
+    def __init__(self, config: Train, scenarios: Sequence[Scenario], dtype: torch.dtype) -> None:
         super().__init__()
         data = config.data
         check_count("data.batch_size", data.batch_size)
         check_count("data.validation_blocks", data.validation_blocks)
         if len(data.snr_db) != 2 or check_number("data.snr_db", data.snr_db[1] - data.snr_db[0]) < 0:
             raise ValueError(f"data.snr_db must be [lowest, highest], got {data.snr_db}")
-        self.config, self.array, self.frame, self.dtype = config, array, frame, dtype
-        self.channels = {
-            name: build_channels(config.channel, array, config.num_users, name) for name in SPLITS
-        }
+        self.config, self.scenarios, self.dtype = config, scenarios, dtype
 
     def training_batch(self, step: int, rank: int) -> Batch:
         key = [self.config.seed, SPLITS.index("train"), step, rank]
         size, rng = self.config.data.batch_size, np.random.default_rng(key)
         # One block from each stretch of the SNR range, so that no batch is all easy or all hard.
         places = (np.arange(size) + rng.random(size)) / size
-        return self._blocks("train", key, rng.integers(1 << 40, size=size), places)
+        return self._blocks(
+            step % len(self.scenarios), "train", key, rng.integers(1 << 40, size=size), places
+        )
 
     def train_dataloader(self) -> "_Stream":
         return _Stream(self)
@@ -54,24 +52,29 @@ class SimulatedBlocks(lightning.LightningDataModule):
         return self._fixed("test")
 
     def _fixed(self, split: str) -> "_Fixed":
-        count = self.config.data.validation_blocks
-        indices = np.arange(count)
-        return _Fixed(self._blocks(split, [0, SPLITS.index(split)], indices, (indices + 0.5) / count))
+        count, kinds = self.config.data.validation_blocks, len(self.scenarios)
+        shares = [np.arange(number, count, kinds) for number in range(min(count, kinds))]
+        key = [0, SPLITS.index(split)]
+        return _Fixed(
+            [self._blocks(number, split, key, own, (own + 0.5) / count) for number, own in enumerate(shares)]
+        )
 
-    def _blocks(self, split: str, key: list[int], indices: np.ndarray, places: np.ndarray) -> Batch:
-        lowest, highest = self.config.data.snr_db
+    def _blocks(
+        self, number: int, split: str, key: list[int], indices: np.ndarray, places: np.ndarray
+    ) -> Batch:
+        (lowest, highest), (model, channels, length) = self.config.data.snr_db, self.scenarios[number]
         blocks = simulate(
-            self.array,
-            self.config.num_users,
+            model.array,
+            model.num_users,
             blocks=indices.tolist(),
-            block_length=self.config.block_length,
+            block_length=length,
             snr_db=(lowest + (highest - lowest) * places).tolist(),
-            frame=self.frame,
-            channel=self.channels[split],
+            frame=model.frame,
+            channel=channels[split],
             seed=key,
             dtype=self.dtype,
         )
-        return dict(vars(blocks))
+        return vars(blocks) | {"scenario": number}
 
 
 class _Stream:
@@ -88,13 +91,13 @@ class _Stream:
 
 
 class _Fixed:
-    """One batch. Lightning would take a plain list for a list of loaders."""
+    """A batch for each scenario. Lightning would take a plain list for a list of loaders."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches = batches
 
     def __iter__(self) -> Iterator[Batch]:
-        yield self.batch
+        return iter(self.batches)
 
     def __len__(self) -> int:
-        return 1
+        return len(self.batches)

@@ -17,10 +17,11 @@ from omegaconf import OmegaConf
 from torchbcse._aemmp import checkpoints
 from torchbcse._checks import check_count
 from torchbcse._core.atomic import atomic_write
-from torchbcse._experiments.factory import build, build_array
-from torchbcse.train.config import Optimizer, Train
+from torchbcse._experiments.factory import build
+from torchbcse.train.config import Data, Optimizer, Train
 from torchbcse.train.data import SimulatedBlocks
 from torchbcse.train.module import ScheduleLearner
+from torchbcse.train.scenarios import scenarios_of
 
 _DTYPES = {"32": torch.complex64, "64": torch.complex128}
 _FREE_ON_RESUME = ("trainer", "name")
@@ -36,12 +37,12 @@ def train(config: Train, folder: Path, *, multirun: bool = False) -> None:
             f"trainer.precision={precision} is too coarse for variances that span 13 decades; "
             "use 32-true or 64-true"
         )
-    array = build_array(config.array)
     torch.manual_seed(config.seed)  # a network's first weights
-    learner = ScheduleLearner(build("model", config.model, array=array, num_users=config.num_users), config)
+    scenarios = scenarios_of(config)
+    learner = ScheduleLearner([scenario.model for scenario in scenarios], config)
     if dtype == torch.complex128:  # Lightning would convert only after a resume has rounded the weights
         learner.double()
-    data = SimulatedBlocks(config, array, learner.model.frame, dtype)
+    data = SimulatedBlocks(config, scenarios, dtype)
     last = folder / "last.ckpt"
     _quieten_lightning()
     trainer = _trainer(config, folder, last)
@@ -53,20 +54,23 @@ def train(config: Train, folder: Path, *, multirun: bool = False) -> None:
         _check_same_run(learner, last)
     elif trainer.is_global_zero:
         _check_folder(folder)
-    validation = data.val_dataloader().batch
-    before = learner.score(validation)
+    validation = data.val_dataloader()
+    before = learner.mean_score(validation)
+    torch.set_flush_denormal(True)  # the gradients of inactive entries are that small, and slow
     try:
         trainer.fit(learner, datamodule=data, ckpt_path=last if resume else None, weights_only=True)
     except SystemExit:  # Lightning's own exit codes, 0 and 1, would pass for success and for a mistake
         raise SystemExit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT)) from None
-    if isinstance(data.channels["test"], torch.Tensor):
+    finally:
+        torch.set_flush_denormal(False)
+    if any(isinstance(scenario.channels["test"], torch.Tensor) for scenario in scenarios):
         trainer.test(learner, datamodule=data)
     if trainer.is_global_zero:
         checkpoints.write(learner.record(), folder / "schedule.json", overwrite=True)
         print(f"{'validation':<22}{'loss, dB':>10}{'NMSE, dB':>12}{'failed':>8}")
         for name, score in (
             ("starting schedule", before),
-            (f"after {trainer.global_step} steps", learner.score(validation)),
+            (f"after {trainer.global_step} steps", learner.mean_score(validation)),
         ):
             print(f"{name:<22}{score['loss']:>10.2f}{score['nmse']:>12.2f}{score['failed']:>8.1%}")
         print(f"Saved {last}")
@@ -117,8 +121,10 @@ def _check_same_run(learner: ScheduleLearner, last: Path) -> None:
     if not last.exists():
         raise FileNotFoundError(f"there is no {last} to resume; set out= to the folder of the run")
     stored = checkpoints.read_record(last).get("training", {}).get("config", {})
-    if stored:
-        stored["optimizer"] = asdict(Optimizer(**stored["optimizer"]))  # with the keys that came after it
+    if stored:  # with the keys that came after it
+        stored |= {
+            key: asdict(kind(**stored[key])) for key, kind in (("data", Data), ("optimizer", Optimizer))
+        }
     current = learner.record()["training"]["config"]
     changed = [key for key in stored if key not in _FREE_ON_RESUME and stored[key] != current.get(key)]
     if changed or not stored:

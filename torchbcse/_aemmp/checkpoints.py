@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchbcse._aemmp.networks import LearnedDamping, LearnedPrior
 from torchbcse._aemmp.own_modules import is_step_size
 from torchbcse._aemmp.reading import Reading, checked_reading
-from torchbcse._aemmp.schedules import Schedule
+from torchbcse._aemmp.schedules import Schedule, Unmixing
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.prior import Prior
 from torchbcse._checks import check_choice
@@ -44,7 +45,8 @@ ALGORITHM_SETTINGS = (
 )
 _PLAIN_SETTINGS = ("num_users", "labels", *ALGORITHM_SETTINGS)
 _PARTS = ("schedule", "reading", "prior", "damping")  # arguments that may be of a user's class
-_BUILT_IN = (Schedule, AdaptiveDamping, Reading, Prior, type(None))
+_NETWORKS = {kind.__name__: kind for kind in (LearnedPrior, LearnedDamping)}
+_BUILT_IN = (Schedule, AdaptiveDamping, Reading, Prior, type(None), *_NETWORKS.values())
 
 
 def describe(model: "AEMMP") -> dict[str, Any]:
@@ -57,6 +59,10 @@ def describe(model: "AEMMP") -> dict[str, Any]:
         schedule = model.schedule._settings() | {"offsets": offsets}
     else:
         schedule = {"adaptive": asdict(model.schedule)}
+    unmixing = None
+    if model.unmixing is not None:
+        sizes = {name: values.tolist() for name, values in model.unmixing.named_parameters()}
+        unmixing = model.unmixing._settings() | {"offsets": sizes}
     return {
         "format_version": FORMAT_VERSION,
         "array": _describe_array(model.array),
@@ -66,6 +72,12 @@ def describe(model: "AEMMP") -> dict[str, Any]:
         "reading": asdict(model.reading),
         "grid": model.grid.tolist(),
         "schedule": schedule,
+        "unmixing": unmixing,
+        "networks": {
+            part: {"class": type(network).__name__, "width": network.width}
+            for part, network in model.named_children()
+            if type(network) in _NETWORKS.values()
+        },
         "classes": _own_classes(model),
         "weights": _network_weights(model),
     }
@@ -113,7 +125,7 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {record['format_version']}, but this release reads up to "
             f"{FORMAT_VERSION}; upgrade torchbcse"
         )
-    return {"classes": {}, "weights": {}} | record  # version 1 had neither
+    return {"unmixing": None, "networks": {}, "classes": {}, "weights": {}} | record  # version 1 has none
 
 
 class StoredModel:
@@ -123,6 +135,10 @@ class StoredModel:
         self.path, self.record = path, read_record(path)
         try:
             self._arguments = _arguments(self.record)
+            self._unmixing = None
+            if stored := self.record["unmixing"]:
+                self._unmixing = Unmixing(self._arguments["em_rounds"], stored["size"])
+                _restore_offsets(self._unmixing, stored)
             self.classes: dict[str, str] = dict(self.record["classes"])
             self._weights: dict[str, Tensor] = dict(self.record["weights"])
             if any(weights.isnan().any() for weights in self._weights.values()):
@@ -181,6 +197,13 @@ class StoredModel:
             )
         if "schedule" in self.classes.keys() - replaced and isinstance(schedule, Schedule):
             state |= schedule.state_dict(prefix="schedule.")
+        # Sizes that were learned for each round mean nothing at another depth, where the constant serves.
+        if (
+            "unmixing" not in changes
+            and self._unmixing is not None
+            and model.em_rounds == self._arguments["em_rounds"]
+        ):
+            state |= self._unmixing.state_dict(prefix="unmixing.")
         try:
             model.load_state_dict(state, strict=False)
         except RuntimeError as error:
@@ -200,7 +223,11 @@ def _network_weights(model: "AEMMP") -> dict[str, Tensor]:
     """All state that the rest of the record does not hold."""
     weights = {}
     for name, value in model.state_dict().items():
-        if not is_step_size(name) and name not in ("_extra_state", "schedule._extra_state"):
+        if not is_step_size(name) and name not in (
+            "_extra_state",
+            "schedule._extra_state",
+            "unmixing._extra_state",
+        ):
             if not isinstance(value, Tensor):
                 raise ValueError(f"a model's state must be tensors, but {name} is a {type(value).__name__}")
             weights[name] = value.to("cpu", copy=True)
@@ -234,12 +261,12 @@ def _arguments(record: dict[str, Any]) -> dict[str, Any]:
         schedule = _from_fields(AdaptiveDamping, stored["adaptive"])
     else:
         schedule = Schedule(settings["em_rounds"], settings["amp_layers"], **stored["constants"])
-        schedule.is_flat = bool(stored["flat"])
-        for name, offsets in schedule.named_parameters():
-            values = torch.tensor(stored["offsets"][name], dtype=torch.float64).view_as(offsets)
-            if not values.isfinite().all():
-                raise ValueError(f"its {name} is not finite")
-            offsets.copy_(values)
+        _restore_offsets(schedule, stored | {"constants": schedule.constants})
+    with torch.random.fork_rng(devices=[]):  # their first weights are drawn, and then replaced
+        networks = {
+            part: _NETWORKS[network["class"]](network["width"]).requires_grad_(False)
+            for part, network in record["networks"].items()
+        }
     return settings | {
         "array": _ARRAYS[array["class"]](**array["arguments"]) if array["built_in"] else None,
         "constellation": record["constellation"],
@@ -247,7 +274,19 @@ def _arguments(record: dict[str, Any]) -> dict[str, Any]:
         "reading": _from_fields(Reading, record["reading"]),
         "grid": torch.tensor(record["grid"], dtype=torch.float64),
         "schedule": schedule,
+        "unmixing": record["unmixing"]["size"] if record["unmixing"] else False,
+        **networks,
     }
+
+
+def _restore_offsets(module: Schedule | Unmixing, stored: dict[str, Any]) -> None:
+    module._restore(stored)
+    for name in module.NAMES:
+        offsets = module.get_parameter(name)
+        values = torch.tensor(stored["offsets"][name], dtype=torch.float64).view_as(offsets)
+        if not values.isfinite().all():
+            raise ValueError(f"its {name} is not finite")
+        offsets.copy_(values)
 
 
 def _from_fields(kind: type[Any], stored: dict[str, Any]) -> Any:

@@ -17,7 +17,7 @@ from torchbcse._aemmp.own_modules import checked_prior, checked_rule, in_precisi
 from torchbcse._aemmp.projection import Projection
 from torchbcse._aemmp.reading import Reading, checked_reading
 from torchbcse._aemmp.rounds import Parameters, Rounds, Start
-from torchbcse._aemmp.schedules import Schedule, Steps, paper_steps, resolved_schedule
+from torchbcse._aemmp.schedules import Schedule, Steps, Unmixing, paper_steps, resolved_schedule
 from torchbcse._aemmp.state import SettingsInState
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.angles import grid_spacing
@@ -29,8 +29,10 @@ from torchbcse._amp.kernel.engine import KERNELS, Engine
 from torchbcse._amp.layer import LayerRules
 from torchbcse._amp.messages import Problem
 from torchbcse._amp.mstep import start_prior
+from torchbcse._amp.neighbours import neighbour_weights
 from torchbcse._amp.planes import Planes
 from torchbcse._amp.prior import Prior, overrides
+from torchbcse._amp.unmixing import Evidence
 from torchbcse._checks import check_choice, check_count, check_flag, check_number
 from torchbcse._core.algebra import power, take_rows
 from torchbcse._core.ambiguity import lattice_gain, resolve, strongest_azimuth
@@ -42,7 +44,7 @@ from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame, Reference
 from torchbcse._model.simulation import random_symbols
 from torchbcse._tensors import map_tensors
-from torchbcse._unmixing.start import COMPUTED_STARTS, SpectralStart
+from torchbcse._unmixing.start import COMPUTED_STARTS, SpectralStart, seen_through
 
 _COMPILE_MODES = ("default", "reduce-overhead", "max-autotune", "max-autotune-no-cudagraphs")
 
@@ -73,6 +75,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         prior: A ``Prior`` on the angular channel; by default the paper's.
         damping: A module that maps the schedule's weights ``(B, 4)`` and the block's ``DAMPING_FEATURES``
             ``(B, 10)`` to the weights of each layer.
+        unmixing: Take a Newton step on the users' mixing between rounds, which the paper does not. True is a
+            full step, and a number its size; ``model.unmixing`` holds a size for each round.
         start: ``"random"`` as in the paper; ``"spectral"``, computed from Y; or ``"searched"``, which
             then tries the two most alike pairs of users again.
         constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
@@ -108,6 +112,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         schedule: str | float | AdaptiveDamping | Schedule = "paper",
         prior: Prior | None = None,
         damping: nn.Module | None = None,
+        unmixing: bool | float = False,
         start: str = "random",
         constellation: str = "gaussian",
         reference: Reference = "default",
@@ -151,6 +156,12 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             schedule, em_rounds, amp_layers, reading.start_noise
         )
         self.prior, self.damping = checked_prior(prior, self.schedule), checked_rule(damping)
+        size = float(unmixing) if isinstance(unmixing, bool) else unmixing
+        self.unmixing = None if size in (None, 0) else Unmixing(self.em_rounds, size)
+        if self.unmixing is not None and not reading.keep_messages:
+            raise ValueError(
+                "the unmixing step acts on the messages, so it needs a reading with keep_messages"
+            )
         self.grid = nn.Parameter(start_grid(array, grid, grid_size, reading.sine_grid), requires_grad=False)
         self._prepare()
 
@@ -221,6 +232,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         """A copy in which each schedule stays at its mean over rounds and layers, without the networks."""
         flat = copy.deepcopy(self)
         flat.prior, flat.damping = Prior(), None
+        if flat.unmixing is not None:
+            flat.unmixing.is_flat = True
         if isinstance(self.schedule, Schedule):
             flat.schedule = self.schedule.flattened()
         return flat
@@ -238,8 +251,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         # Paper damping backs off where the layers overshoot; a schedule cannot.
         lift_gains = isinstance(self.schedule, Schedule)
         self._basis = basis_for(self.array, self.reading.centre_phase, lift_gains)
-        pairs = COMPUTED_STARTS.get(self.start)
-        self._spectral_start = None if pairs is None else SpectralStart(self.array, pairs)
+        self._spectral_start = SpectralStart(self.array, COMPUTED_STARTS.get(self.start, 0))
 
     def _settings(self) -> dict[str, Any]:
         """Those of the algorithm. The array, the users and their frame describe the link, and stay."""
@@ -267,9 +279,17 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         noise_var = subspace.noise_var if known_noise is None else known_noise / scale / scale
         steps = self._steps(noise_var)
         angles = self.grid.to(scale).expand(len(y), *self.grid.shape) if grid is None else grid
-        if guess is None and self._spectral_start is not None:
+        if guess is None and self.start != "random":
             guess = torch.linalg.inv_ex(self._spectral_start(subspace)).inverse @ subspace.v
         start, gain = self._start(y, scale, projection, angles, guess, steps)
+        if self.unmixing is not None or type(self.prior) is not Prior:
+            neighbours = neighbour_weights(self.array, angles[:1] if grid is None else angles)
+            start = start._replace(neighbours=neighbours)
+        if self.unmixing is not None:
+            beamspace = seen_through(self._spectral_start.beams, subspace)
+            start = start._replace(
+                evidence=Evidence(beamspace, None if self.project else subspace.v, neighbours)
+            )
         noise_unit = gain.square() * projection.share
         if known_noise is not None:
             start = start._replace(least_noise=noise_var.view(-1, 1, 1) * noise_unit)
@@ -332,13 +352,15 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             Parameters(problem, angles, prior),
             grid_spacing(angles, self.array.azimuth_limit),
         )
-        return Start(Planes.of(x.mT), guess is not None, parameters, spacing, least_noise=None), gain
+        return Start(Planes.of(x.mT), guess is not None, parameters, spacing), gain
 
     def _steps(self, noise_var: Tensor) -> Steps:
-        if not isinstance(self.schedule, Schedule):
-            return paper_steps(noise_var, self.em_rounds, self.reading.start_noise)
-        steps: Steps = self.schedule(-10 * noise_var.detach().clamp_min(1e-12).log10())
-        return steps
+        snr_db = -10 * noise_var.detach().clamp_min(1e-12).log10()
+        if isinstance(self.schedule, Schedule):
+            steps: Steps = self.schedule(snr_db)
+        else:
+            steps = paper_steps(noise_var, self.em_rounds, self.reading.start_noise)
+        return steps if self.unmixing is None else steps._replace(unmixing=self.unmixing(snr_db))
 
     def _rounds(self) -> Rounds:
         denoiser = self.prior if overrides(checked_prior(self.prior, self.schedule), "denoise") else None

@@ -7,11 +7,16 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from torchbcse._aemmp.schedules import Schedule
+from torchbcse._aemmp.schedules import Schedule, Unmixing
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.prior import Prior, overrides
 
 _Result = TypeVar("_Result")
+_STEP_SIZES = {
+    "grid",
+    *(f"schedule.{name}" for name in Schedule.NAMES),
+    *(f"unmixing.{name}" for name in Unmixing.NAMES),
+}
 
 
 def checked_prior(prior: object, schedule: AdaptiveDamping | Schedule) -> Prior:
@@ -40,12 +45,12 @@ def checked_rule(damping: object) -> nn.Module | None:
 
 def is_step_size(name: str) -> bool:
     """Whether a model's parameter of this name is the grid or a schedule, and so belongs to no network."""
-    return name == "grid" or name in {f"schedule.{schedule}" for schedule in Schedule.NAMES}
+    return name in _STEP_SIZES
 
 
 def in_precision_of(like: Tensor, model: nn.Module, work: Callable[[], _Result]) -> _Result:
     """``work()``, while the networks in ``model`` have the precision and the device of ``like``."""
-    networks = nn.ModuleList(part for part in model.children() if type(part) is not Schedule)
+    networks = nn.ModuleList(part for part in model.children() if type(part) not in (Schedule, Unmixing))
     cast = {}
     for name, value in itertools.chain(networks.named_parameters(), networks.named_buffers()):
         dtype = value.dtype

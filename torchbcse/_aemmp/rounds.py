@@ -21,7 +21,9 @@ from torchbcse._amp.messages import Messages, Problem
 from torchbcse._amp.mstep import ChannelPrior, update_noise
 from torchbcse._amp.planes import Planes
 from torchbcse._amp.prior import Prior, overrides, refined
+from torchbcse._amp.unmixing import Evidence, unmix
 from torchbcse._tensors import choose_blocks, map_tensors
+from torchbcse._unmixing.beam_prior import FINAL_FLOOR
 
 _ANGLE_UPDATES = 2  # per round, as in the paper
 _INFORMED_SHARE = 1e-3  # of the starting variance, for an X that is not random
@@ -60,7 +62,9 @@ class Start(NamedTuple):
     informed: bool  # then X is held during the first round, whose blank S would wipe it out
     parameters: Parameters
     spacing: Tensor  # (B,), between neighbours on the start grid
-    least_noise: Tensor | None  # (B, 1, 1), a known noise variance, which EM approaches from above
+    neighbours: Tensor | None = None  # on the start grid, where a prior or the unmixing step needs them
+    evidence: Evidence | None = None  # for the unmixing step
+    least_noise: Tensor | None = None  # (B, 1, 1), a known noise variance, which EM approaches from above
 
 
 @dataclass(frozen=True)
@@ -119,8 +123,18 @@ class Rounds:
             variance = steps.start_variance.view(-1, 1, 1)
             v_x = variance * _INFORMED_SHARE if start.informed else variance
             messages = start_messages(start.x, v_x, variance, problem)
-        if overrides(self.prior, "refine") or overrides(self.prior, "denoise"):
-            problem = self._under_own_prior(parameters, last or messages, index)
+        leverage = None
+        if type(self.prior) is not Prior:
+            belief = self._belief(parameters, last or messages, index, start.neighbours)
+            for_denoiser = belief if overrides(self.prior, "denoise") else None
+            problem = problem._replace(phi=belief.variance, logit_in=belief.logit, belief=for_denoiser)
+            leverage = belief.leverage
+        if start.evidence is not None and steps.unmixing is not None and not fresh:
+            size, beam_share = steps.unmixing[:, :, index - 1, None, None]
+            grid_weight = 1 - beam_share if leverage is None else (1 - beam_share) * leverage
+            # From a random start, strong beams settle the split first, and weak ones sharpen it later.
+            floor = FINAL_FLOOR ** (1 if start.informed else index / (self.em_rounds - 1))
+            messages = unmix(messages, start.evidence, grid_weight, beam_share, size, floor)
         signal_step = None if steps.signal_step is None else steps.signal_step[:, index, None, None]
         if start.informed and index == 0 and self.em_rounds > 1:
             signal_step = torch.zeros_like(problem.noise_var)
@@ -135,8 +149,10 @@ class Rounds:
             rounds_done=index / self.em_rounds,
         )
 
-    def _under_own_prior(self, parameters: Parameters, last: Messages, index: int) -> Problem:
-        """The problem of round ``index`` as a user's prior changes it."""
+    def _belief(
+        self, parameters: Parameters, last: Messages, index: int, neighbours: Tensor | None
+    ) -> Belief:
+        """The belief for round ``index``, as the prior refines it."""
         problem = parameters.problem
         belief = Belief(
             q=last.q.complex(),
@@ -148,11 +164,10 @@ class Rounds:
             s=last.s.complex(),
             v_s=last.v_s,
             angles=parameters.angles,
+            neighbours=neighbours,
+            leverage=torch.ones_like(last.v_q),
         )
-        if index:
-            belief = refined(self.prior, belief)
-        denoiser_needs = belief if overrides(self.prior, "denoise") else None
-        return problem._replace(phi=belief.variance, logit_in=belief.logit, belief=denoiser_needs)
+        return refined(self.prior, belief) if index else belief
 
     def _m_step(
         self, messages: Messages, old: Parameters, index: int, start: Start, steps: Steps

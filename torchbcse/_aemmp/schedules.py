@@ -1,6 +1,7 @@
 """Constant and learned schedules: every step size of the unrolled algorithm."""
 
 import copy
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Steps(NamedTuple):
     noise_gain: Tensor  # (B, R - 1), on (41a)
     start_noise: Tensor  # (B,), as a share of the block's power
     start_variance: Tensor  # (B,)
+    unmixing: Tensor | None = None  # (2, B, R - 1), from ``Unmixing``
 
 
 def paper_steps(like: Tensor, em_rounds: int, start_noise: float) -> Steps:
@@ -106,7 +108,7 @@ class Schedule(SettingsInState):
 
     def forward(self, snr_db: Tensor) -> Steps:
         """The values for blocks of estimated ``snr_db`` ``(B,)``, in its precision and on its device."""
-        steps = Steps(*(self._value(name, snr_db) for name in self.NAMES))
+        steps = Steps(**{name: self._value(name, snr_db) for name in self.NAMES})
         return steps._replace(signal_step=None) if self.constants["signal_step"] == 1 else steps
 
     def extra_repr(self) -> str:
@@ -119,12 +121,8 @@ class Schedule(SettingsInState):
         self.constants, self.is_flat = dict(settings["constants"]), bool(settings["flat"])
 
     def _value(self, name: str, snr_db: Tensor) -> Tensor:
-        level, slope = getattr(self, name).to(snr_db).unbind(-1)
-        # Held to about the range of training, so that a very clean block is not extrapolated to.
-        snr = ((snr_db - _CENTRE_SNR_DB) / _SNR_UNIT_DB).clamp(-_SNR_REACH, _SNR_REACH)
         axes = {"damping": 3, "start_noise": 0, "start_variance": 0}.get(name, 1)
-        constant = self.constants[name]
-        offset = level + slope * snr.view(-1, *[1] * axes)
+        constant, offset = self.constants[name], _offset(getattr(self, name), snr_db, axes)
         if name == "noise_gain":
             # EM hands a gain on to all later rounds. So each offset is a noise level, which the next gain
             # takes back; otherwise the last round's wish for less noise would hurry every round before it.
@@ -137,6 +135,46 @@ class Schedule(SettingsInState):
 
     def _bound(self, name: str) -> float:
         return self.constants["max_damping"] if name == "damping" else 1.0
+
+
+class Unmixing(SettingsInState):
+    """The unmixing step before each round but the first. It starts constant, and frozen.
+
+    Attributes:
+        size: Offsets, as in ``Schedule``, for the share of the Newton step that is taken; at most 2.
+        beam_share: The same for how far the step believes the beams, and not the layers' view of S.
+    """
+
+    NAMES = ("size", "beam_share")
+
+    def __init__(self, em_rounds: int, size: float) -> None:
+        super().__init__()
+        self.constant, self.is_flat = check_number("unmixing", size, above=0, most=1.9), False
+        for name in self.NAMES:
+            offsets = torch.zeros(em_rounds - 1, 2, dtype=torch.float64)
+            self.register_parameter(name, nn.Parameter(offsets, requires_grad=False))
+
+    def values(self, snr_db: float = _CENTRE_SNR_DB) -> dict[str, Tensor]:
+        """Each schedule for a block of this SNR, ``(rounds - 1,)``."""
+        values = self(self.get_parameter("size").new_full((1,), snr_db))
+        return {name: value[0].detach() for name, value in zip(self.NAMES, values, strict=True)}
+
+    def forward(self, snr_db: Tensor) -> Tensor:
+        """Both schedules ``(2, B, rounds - 1)``, for blocks of estimated ``snr_db`` ``(B,)``."""
+        size, share = (_offset(getattr(self, name), snr_db, axes=1) for name in self.NAMES)
+        values = torch.stack(
+            [2 * (size + math.log(self.constant / (2 - self.constant))).sigmoid(), share.sigmoid()]
+        )
+        return values.mean(-1, keepdim=True).expand_as(values) if self.is_flat else values
+
+    def extra_repr(self) -> str:
+        return f"size={self.constant}"
+
+    def _settings(self) -> dict[str, Any]:
+        return {"size": self.constant, "flat": self.is_flat}
+
+    def _restore(self, settings: dict[str, Any]) -> None:
+        self.constant, self.is_flat = float(settings["size"]), bool(settings["flat"])
 
 
 def resolved_schedule(
@@ -165,6 +203,14 @@ def resolved_schedule(
             )
         return AdaptiveDamping(), rounds, layers
     return Schedule(rounds, layers, schedule, start_noise=start_noise), rounds, layers
+
+
+def _offset(parameter: Tensor, snr_db: Tensor, axes: int) -> Tensor:
+    """Each block's offsets, from a ``parameter`` with that many axes before its level and slope."""
+    level, slope = parameter.to(snr_db).unbind(-1)
+    # Held to about the range of training, so that a very clean block is not extrapolated to.
+    snr = ((snr_db - _CENTRE_SNR_DB) / _SNR_UNIT_DB).clamp(-_SNR_REACH, _SNR_REACH)
+    return level + slope * snr.view(-1, *[1] * axes)
 
 
 def _paper_angle_step(em_rounds: int) -> float:

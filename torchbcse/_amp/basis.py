@@ -81,6 +81,7 @@ class _LensBasis(Basis):
         return Dictionary(atoms, self._lifted(atoms.square()))
 
     def against_slopes(self, angles: Tensor, dictionary: Dictionary, miss: Planes) -> list[Slope]:
+        assert isinstance(dictionary.atoms, Tensor)
         slope = self.array._gain_slopes(angles).mT
         return [Slope(miss.matmul_adjoint(slope), (slope * dictionary.atoms).sum(-1))]
 

@@ -20,6 +20,9 @@ class Belief(NamedTuple):
         s: The posterior mean of S in the last layer; complex ``(B, K, L)``.
         v_s: Its variance, ``(B, K, L)``.
         angles: The grid in radians, ``(B, L)``, or ``(B, L, 2)`` with elevation.
+        neighbours: For a grid with elevation, rows ``(1 or B, L, L)`` that average over each angle's
+            neighbours. It is None on a line, where neighbours are adjacent.
+        leverage: How much each entry counts in the unmixing step, ``(B, K, L)``; it starts at 1.
     """
 
     q: Tensor
@@ -31,3 +34,5 @@ class Belief(NamedTuple):
     s: Tensor | None = None
     v_s: Tensor | None = None
     angles: Tensor | None = None
+    neighbours: Tensor | None = None
+    leverage: Tensor | None = None

@@ -13,7 +13,7 @@ class Prior(nn.Module):
     """The paper's spike-and-slab prior. A subclass overrides either method, and may hold networks."""
 
     def refine(self, belief: Belief) -> Belief:
-        """Change the ``variance`` and ``logit`` that the M-step found, for the next round only.
+        """Change the ``variance``, ``logit`` or ``leverage`` for the next round only.
 
         It is called between rounds. EM goes on from its own values, whatever this returns.
         """
@@ -42,7 +42,16 @@ def refined(prior: Prior, belief: Belief) -> Belief:
         )
     variance = check_returned(f"the variance from {name}", new.variance, belief.variance)
     logit = check_returned(f"the logit from {name}", new.logit, belief.logit)
-    return new._replace(variance=variance.clamp_min(MIN_POWER), logit=logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT))
+    leverage = (
+        None
+        if new.leverage is None
+        else check_returned(f"the leverage from {name}", new.leverage, belief.v_q).clamp_min(0)
+    )
+    return new._replace(
+        leverage=leverage,
+        variance=variance.clamp_min(MIN_POWER),
+        logit=logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT),
+    )
 
 
 def denoised(prior: Prior, q: Planes, v_q: Tensor, belief: Belief) -> Posterior:

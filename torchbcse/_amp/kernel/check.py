@@ -1,6 +1,6 @@
 """A new build against the torch layer, on small random problems of every form."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,7 +86,10 @@ def deviation(launch: calls.Launcher, case: Case, device: torch.device | str) ->
         )
 
         evidence = mstep.start_prior(variance, case.users, angles), expected[0].q.power(), expected[0].v_q
-        options = {"markov": case.adaptive is not None, "sparsity_from_all": not case.unequal_gains}
+        options: dict[str, Any] = {
+            "markov": case.adaptive is not None,
+            "sparsity_from_all": not case.unequal_gains,
+        }
         prior = mstep.update_prior(*evidence, **options, repeats=2)
         found_prior = calls.update_prior(launch, *map_tensors(single, evidence), **options, repeats=2)
 

@@ -4,6 +4,7 @@ import threading
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,7 +57,7 @@ class Engine:
     ) -> ChannelPrior:
         """``mstep.update_prior``, on the evidence in ``messages``."""
         inputs = prior, messages.q.power(), messages.v_q
-        options = {"markov": markov, "sparsity_from_all": sparsity_from_all}
+        options: dict[str, Any] = {"markov": markov, "sparsity_from_all": sparsity_from_all}
         if launch := self._launcher(inputs, None):
             with suppress(TooLarge):
                 return calls.update_prior(launch, *inputs, **options, repeats=repeats)

@@ -1,0 +1,116 @@
+"""Our own networks, built on the seams that users have. Neither depends on N, K or the array."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from torchbcse._amp.belief import Belief
+from torchbcse._amp.features import FEATURES
+from torchbcse._amp.neighbours import around
+from torchbcse._amp.prior import Prior
+from torchbcse._checks import check_count
+from torchbcse._core.algebra import power
+
+_REACHES = (1, 2, 4, 1)  # on a line, how far each stage looks
+_PRIOR_FEATURES = 8
+_CPU_ENTRIES = 1 << 14  # of S at once, so that the hidden values stay in the cache
+_MOST_DAMPING = 0.75
+
+
+class LearnedPrior(Prior):
+    """Corrects the paper's prior at each angle, from what the last round saw there and nearby.
+
+    It starts as the paper's prior. ``width`` is the number of hidden values for each entry of S. In
+    ``train`` mode it clips each block's gradient, since a few chaotic blocks would drown the others.
+    """
+
+    def __init__(self, width: int = 24) -> None:
+        super().__init__()
+        self.width = check_count("width", width, most=1024)
+        self.first = nn.Linear(_PRIOR_FEATURES, width)
+        self.own = nn.ModuleList(nn.Linear(width, width) for _ in _REACHES)
+        self.nearby = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in _REACHES)
+        self.of_user, self.of_angle = nn.Linear(width, width), nn.Linear(width, width)
+        self.last = _starting_at_zero(width, 3)
+
+    def refine(self, belief: Belief) -> Belief:
+        features = _prior_features(belief)
+        neighbours, shared = belief.neighbours, belief.neighbours is None or len(belief.neighbours) == 1
+        size = (
+            max(1, _CPU_ENTRIES // belief.v_q[0].numel()) if features.is_cpu and shared else len(belief.v_q)
+        )
+        change = torch.cat([self._change(part, neighbours) for part in features.split(size, 1)], 1)
+        if self.training and change.requires_grad:
+            change.register_hook(_held_to_the_median)
+        variance, logit, leverage = change
+        return belief._replace(
+            variance=belief.variance * (2 * variance).clamp(-12, 4).exp(),
+            logit=belief.logit + 3 * logit,
+            leverage=(2 * leverage).clamp(-8, 8).exp(),
+        )
+
+    def _change(self, features: Tensor, neighbours: Tensor | None) -> Tensor:
+        """``(features, B, K, L)`` to ``(3, B, K, L)``."""
+        hidden = _mixed(self.first, features)
+        for stage, (own, nearby, reach) in enumerate(zip(self.own, self.nearby, _REACHES, strict=True)):
+            active = silu(hidden)
+            hidden = hidden + _mixed(own, active) + _mixed(nearby, around(active, neighbours, reach))
+            if stage == 1:  # what the user's whole spectrum is like, and what the others have at this angle
+                hidden = hidden + _mixed(self.of_user, active.mean(-1, keepdim=True))
+                hidden = hidden + _mixed(self.of_angle, active.mean(-2, keepdim=True))
+        return _mixed(self.last, silu(hidden))
+
+
+class LearnedDamping(nn.Module):
+    """Scales the schedule's damping by what the block's state suggests. It starts as the schedule."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.width = check_count("width", width, most=1024)
+        self.first, self.last = nn.Linear(len(FEATURES), width), _starting_at_zero(width, 4)
+
+    def forward(self, weights: Tensor, features: Tensor) -> Tensor:
+        """Weights ``(B, 4)``, from the schedule's and from ``AEMMP.DAMPING_FEATURES`` ``(B, 10)``."""
+        position, ratios = features.detach().split([2, len(FEATURES) - 2], -1)
+        change = self.last(silu(self.first(torch.cat([2 * position - 1, ratios / 2 + 1], -1))))
+        return (weights * change.tanh().exp()).minimum(weights.clamp_min(_MOST_DAMPING))
+
+
+def _prior_features(belief: Belief) -> Tensor:
+    """``(features, B, K, L)``, each of about unit size. Powers are relative to the user's own slab."""
+    assert belief.s is not None
+    assert belief.v_s is not None
+    seen, held = power(belief.q), power(belief.s) + belief.v_s
+    local = seen.lerp(around(seen, belief.neighbours), 0.5) + belief.v_q
+    of_others = (held.sum(-2, keepdim=True) - held).clamp_min(0) + belief.v_q
+    powers = torch.stack([seen + belief.v_q / 10, local, belief.v_q, held, of_others])
+    constant = torch.ones_like(seen)
+    others = [
+        belief.logit.clamp(-10, 10) / 5,
+        constant * (2 * belief.round / belief.num_rounds - 1),
+        constant * (belief.neighbours is not None),
+    ]
+    features = torch.cat([(powers / belief.variance + 1e-8).log() / 4 + 1, torch.stack(others)])
+    return features.detach().nan_to_num(0.0, 0.0, 0.0)  # a gradient through them is mostly noise
+
+
+def _held_to_the_median(gradient: Tensor) -> Tensor:
+    """``gradient`` ``(3, B, K, L)``, with no block's norm above the median. NaNs are dropped."""
+    norm = gradient.square().sum((0, 2, 3), keepdim=True).sqrt().nan_to_num(torch.inf, torch.inf)
+    median = norm.flatten().sort().values[norm.numel() // 2].nan_to_num(posinf=1.0)
+    return (gradient * (median / norm).clamp_max(1)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _mixed(linear: nn.Module, values: Tensor) -> Tensor:
+    """``linear`` along the first axis, which leaves the grid's axis last and long."""
+    assert isinstance(linear, nn.Linear)
+    flat = values.flatten(1)
+    result = linear.weight @ flat if linear.bias is None else linear.bias[:, None].addmm(linear.weight, flat)
+    return result.view(-1, *values.shape[1:])
+
+
+def _starting_at_zero(inputs: int, outputs: int) -> nn.Linear:
+    linear = nn.Linear(inputs, outputs)
+    nn.init.zeros_(linear.weight)
+    nn.init.zeros_(linear.bias)
+    return linear

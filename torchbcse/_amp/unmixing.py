@@ -1,0 +1,84 @@
+"""The unmixing step, which is not in the paper.
+
+``S <- M S`` and ``X <- X inv(M)`` leave the fit unchanged, so the layers only crawl that way, and users stay
+mixed. The receiver's Newton step on M moves there at once.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._amp.messages import Messages
+from torchbcse._amp.neighbours import around
+from torchbcse._amp.planes import Planes
+from torchbcse._core.algebra import power
+from torchbcse._unmixing.beam_prior import Beamspace, beam_channels
+from torchbcse._unmixing.newton import (
+    beam_terms,
+    from_unmixer,
+    gaussian_symbol_terms,
+    newton_step,
+    with_unit_power,
+)
+
+_NEWTON_STEPS = 2
+
+
+class Evidence(NamedTuple):
+    """Two views of each user's channel. The beams have no sidelobes to floor on; the grid resolves more."""
+
+    beamspace: Beamspace
+    subspace: Tensor | None  # v, where the layers' X is not projected on it already
+    neighbours: Tensor | None
+
+
+def unmix(
+    messages: Messages,
+    evidence: Evidence,
+    grid_weight: Tensor,
+    beam_weight: Tensor,
+    size: Tensor,
+    floor: float,
+) -> Messages:
+    """``messages`` with their users remixed, so that each one's channel keeps to the angles that it fills.
+
+    Args:
+        grid_weight: How much each entry of q counts, ``(B, K, 1 or L)``.
+        beam_weight: How much the beams count, ``(B, 1, 1)``.
+        size: The share of each Newton step that is taken, ``(B, 1, 1)``.
+        floor: Of a user's variance in a beam, as a share of its mean.
+    """
+    beamspace, x = evidence.beamspace, messages.x.complex().mT
+    first = split = from_unmixer(x if evidence.subspace is None else x @ evidence.subspace.mH)
+    # The step takes the symbols to have unit power, so the channels get what they have.
+    scale = power(x).sum(-1, keepdim=True).sqrt()
+    on_grid, noise = (messages.q.complex() * scale).mT @ first.unmixer, messages.v_q * scale.square()
+    share = beamspace.antennas / noise.shape[-1]
+    for _ in range(_NEWTON_STEPS):
+        z = on_grid @ split.mixer
+        z_power = power(z)
+        variance = z_power.mT
+        for _ in range(2):
+            variance = variance.lerp(around(variance, evidence.neighbours), 0.5)
+        cost = beam_terms(z, z_power, (share * grid_weight / (variance + noise)).mT)
+        cost = cost.plus(beam_channels(beamspace, split.mixer, floor, beam_weight))
+        cost = cost.plus(gaussian_symbol_terms(split.unmixer, beamspace.length))
+        step = newton_step(cost, beamspace.antennas + beamspace.length)
+        split = with_unit_power(split.mixer + size * split.mixer @ step)
+
+    of_channels, of_signals = (
+        (scale * change / scale.mT).mT
+        for change in (first.unmixer @ split.mixer, split.unmixer @ first.mixer)
+    )
+    # A block whose X is singular, as when a user is absent, stays as it is.
+    solved = (of_channels + of_signals).isfinite().all((-2, -1), keepdim=True)
+    identity = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device)
+    left, right = (Planes.of(change.where(solved, identity)) for change in (of_channels, of_signals))
+    return messages._replace(
+        s=left.matmul(messages.s),
+        s_bar=left.matmul(messages.s_bar),
+        q=left.matmul(messages.q),
+        x=messages.x.matmul(right),
+        x_bar=messages.x_bar.matmul(right),
+    )

@@ -1,0 +1,44 @@
+"""The links that a run trains on: one, or a mix of arrays, sizes and channels."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbcse._aemmp.model import AEMMP
+from torchbcse._checks import check_choice
+from torchbcse._experiments.factory import SPLITS, build, build_array, build_channels
+from torchbcse._model.channels import ChannelModel
+from torchbcse.train.config import Train
+
+_VARIED = ("array", "channel", "num_users", "block_length")
+
+
+class Scenario(NamedTuple):
+    model: AEMMP  # for this array and these users
+    channels: dict[str, ChannelModel | Tensor]  # for each split
+    block_length: int
+
+
+def scenarios_of(config: Train) -> list[Scenario]:
+    """One for each of ``data.scenarios``. Their models share all but the grid, and the first is saved."""
+    scenarios: list[Scenario] = []
+    for changes in config.data.scenarios or [{}]:
+        for key in changes:
+            check_choice("a key in data.scenarios", key, _VARIED)
+        own = replace(config, **changes)
+        array = build_array(own.array)
+        model = build("model", config.model, array=array, num_users=own.num_users)
+        if not isinstance(model, AEMMP):
+            raise ValueError(f"model._target_ must build a torchbcse.AEMMP, not {type(model).__name__}")
+        if scenarios:
+            first = scenarios[0].model
+            if "grid" in config.arm.learn or len(list(first.parameters(recurse=False))) > 1:
+                raise ValueError(
+                    "a grid, or a subclass's own parameter, fits one array; leave data.scenarios out"
+                )
+            for name, part in first.named_children():
+                setattr(model, name, part)
+        channels = {split: build_channels(own.channel, array, own.num_users, split) for split in SPLITS}
+        scenarios.append(Scenario(model, channels, own.block_length))
+    return scenarios
