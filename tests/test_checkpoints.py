@@ -180,4 +180,4 @@ def test_version_1_experiment_results_keep_opening():
     identity = {"scenario": scenario, "method": {"_target_": "torchbcse.baselines.PilotLS"}}
     (stored,) = Store(STORED / "experiment_v1" / "store").read(identity).values()
     assert (row["method"], row["snr_db"]) == ("pilot_ls", 30)
-    assert stored.["nmse_x"] == pytest.approx(row["nmse_x"])
+    assert stored.measures["nmse_x"] == pytest.approx(row["nmse_x"])

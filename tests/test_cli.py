@@ -25,6 +25,7 @@ from torchbcse import (
     LinearArray,
     simulate,
 )
+from torchbcse._amp.kernel.cpu import CpuLauncher
 from torchbcse._cli.array_spec import parse_array
 from torchbcse._cli.main import main
 from torchbcse._files.channels import load_channels
@@ -311,3 +312,24 @@ def test_results_of_version_1_still_open_and_are_still_written(suffix):
     assert (
         load_channels(path, 32, variable="h") @ torch.from_numpy(x) - blocks.y
     ).norm() < 0.2 * blocks.y.norm()
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-60])
+def test_a_file_in_double_precision_goes_through_the_kernel(scale, tmp_path, monkeypatch):
+    launches, launch = [], CpuLauncher.__call__
+    monkeypatch.setattr(CpuLauncher, "__call__", lambda *given: (launches.append(1), launch(*given)))
+    y = simulate(ULA(16), 2, blocks=2, block_length=24, dtype=torch.complex128).y.numpy() * scale
+    y[1, 0, 0] = np.nan
+    np.save(tmp_path / "y.npy", y)
+    results = {}
+    for kernel in ("torch", "auto"):
+        assert not launches
+        flags = ["--array", "ula:16", "--users", "2", "--method", "learned", "--kernel", kernel]
+        assert (
+            main(["estimate", str(tmp_path / "y.npy"), *flags, "--out", str(tmp_path / f"{kernel}.npz")]) == 0
+        )
+        results[kernel] = dict(np.load(tmp_path / f"{kernel}.npz"))
+    assert launches
+    for name, unit in (("x", 1), ("h", scale), ("noise_var", scale**2), ("ok", 1)):
+        assert results["auto"][name].dtype == results["torch"][name].dtype
+        np.testing.assert_allclose(results["auto"][name] / unit, results["torch"][name] / unit, atol=2e-2)

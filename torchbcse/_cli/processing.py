@@ -74,7 +74,7 @@ class Processor:
 
     def _estimate(self, y: Tensor, tally: Tally) -> dict[str, np.ndarray]:
         with torch.inference_mode():
-            estimate = self._model(y.to(self._device)).cpu()
+            estimate = self._run(y.to(self._device)).cpu()
         self._keep_for_picture(y, estimate, tally.total)
         values = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
         arrays = {
@@ -85,6 +85,18 @@ class Processor:
         if self._options.users is None:
             tally.user_counts.update(arrays["active"].sum(-1).tolist())
         return arrays
+
+    def _run(self, y: Tensor) -> Estimate:
+        """The estimate in the precision of ``y``. The fused kernel, if it is wanted, works in single."""
+        kernel = getattr(self._model, "kernel", "torch")
+        estimate: Estimate
+        if y.dtype == torch.complex128 and (kernel == "fused" or (kernel == "auto" and y.is_cpu)):
+            peak = y.abs().amax((-2, -1))  # the file's units may lie beyond single precision
+            scale = peak.where(peak.isfinite() & (peak > 0), 1.0)
+            estimate = self._model((y / scale[:, None, None]).to(torch.complex64))
+            return estimate.to(y.dtype)._scaled(scale)
+        estimate = self._model(y)
+        return estimate
 
     def _keep_for_picture(self, y: Tensor, estimate: Estimate, first: int) -> None:
         merit = estimate.ok.int() + estimate.h.flatten(1).any(-1).int()
