@@ -10,7 +10,7 @@ from hydra.utils import get_object
 
 from torchbcse._aemmp import checkpoints
 
-_ONLY_ROUNDING = ("compile", "kernel", "chunk_size")
+_ONLY_ROUNDING = ("compile", "chunk_size")
 
 
 def method_identity(entry: dict[str, Any]) -> dict[str, Any]:
