@@ -11,12 +11,13 @@ import pytest
 from commands import SMALL, TRAIN, refused, run, run_in_process_of_its_own, start
 from scipy import constants, special, stats
 
-from torchbcse import AEMMP, ULA, BlindReceiver, Frame, metrics, simulate
+from torchbcse import AEMMP, ULA, BlindReceiver, Frame, Schedule, metrics, simulate
 from torchbcse._experiments import runner, store
 from torchbcse._experiments.statistics import compare, summarise
 from torchbcse._experiments.tables import read_table
+from torchbcse._experiments.verdict import verdict
 from torchbcse._plots.style import looks
-from torchbcse.baselines import KnownChannel, PilotLS
+from torchbcse.baselines import KnownChannel, PilotLS, StartOnly
 from torchbcse.train import experiment
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -363,7 +364,53 @@ def test_ablation_pools_seeds_and_takes_a_users_checkpoint():
     differences = Path("a/differences.csv").read_text()
     assert "all_random,paper_short_random,all," in differences
     assert "\nmine," in differences
-    assert len(list(Path("a").glob("*.png"))) == 3
+    assert len(list(Path("a").glob("*.png"))) == 6
+
+
+def test_a_checkpoint_meets_rivals_of_its_start_and_depth_and_gets_the_verdict(capsys):
+    schedule = Schedule(3, 4, signal_step=0.5)
+    schedule.damping += 0.5
+    AEMMP(ULA(16), 2, start="searched", schedule=schedule, unmixing=True).save("mine.pt")
+    run("ablate", *SMALL, "methods=none", "trials=4", "sweep.snr_db=30", "checkpoints=mine.pt", "out=a")
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) <= 10
+    assert lines[:-1] == Path("a/verdict.txt").read_text().splitlines()
+    blocks, rows = simulate(ULA(16), 2, blocks=4, block_length=24), read_table(Path("a/blocks.csv"))
+    rivals = {
+        "mine_untrained": AEMMP(
+            ULA(16), 2, start="searched", schedule=Schedule(3, 4, signal_step=0.5), unmixing=True
+        ),
+        "paper_3x4_searched": AEMMP(ULA(16), 2, start="searched", em_rounds=3, amp_layers=4),
+        "start_only_searched": StartOnly(ULA(16), 2, start="searched"),
+    }
+    for line, (name, rival) in zip(lines[1:], rivals.items(), strict=False):
+        assert line.startswith("mine ")
+        assert name in line
+        expected = metrics.aligned_nmse(rival(blocks.y).x, blocks.x).tolist()
+        assert [row["nmse_x"] for row in rows if row["method"] == name] == pytest.approx(expected, abs=0.02)
+
+
+def test_a_verdict_tells_a_gain_from_a_loss_and_from_nothing():
+    noise = np.random.default_rng(0).normal(0, 0.3, (1, 40))
+    arms = {
+        "mine": (-30, 120),
+        "short": (-20, 120),
+        "long": (-29.5, 900),
+        "full": (-33, 4500),
+        "twin": (-30, 120),
+    }
+    rows = [
+        row | {"layers": layers}
+        for shift, (name, (level, layers)) in enumerate(arms.items())
+        for row in rows_of(name, level + np.roll(noise, shift))
+    ]
+    differences = [row for rival in ("short", "full", "twin") for row in compare(rows, "mine", rival)]
+    _, gain, loss, nothing, depth = verdict(rows, differences, ["mine"], ["full", "long", "short"])
+    assert gain.startswith("mine gains 10.00 dB (9.")
+    assert loss.startswith("mine loses 3.00 dB (2.")
+    assert "gains nothing" in nothing
+    assert "needs 900 (long)" in depth
+    assert "Even at 120 layers" in verdict(rows, differences, ["mine"], ["short"])[-1]
 
 
 def rows_of(name, values):

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import torch
 from own_modules import Denoising, Refining, Rule
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from torchbcse import (
@@ -205,7 +206,7 @@ def emulator(folder, **keywords):
 def test_the_cuda_branch_matches_torch_on_cpu_threads_with_no_race(tmp_path):
     launch = emulator(tmp_path)
     for case in check._CASES:
-        assert check.deviation(launch, case._replace(columns=5, layers=4), "cpu") < ROUNDING
+        assert check.deviation(launch, case._replace(columns=5, layers=4, angles=45), "cpu") < ROUNDING
 
 
 @on_linux
@@ -276,3 +277,24 @@ def test_on_a_gpu_it_recovers_the_main_scenario():
     )
     assert summary["median"] < -34
     assert summary["failed"] <= 0.12
+
+
+def test_a_schedule_is_read_by_its_own_shape():
+    class Shared(Schedule):
+        def forward(self, snr_db):
+            steps = super().forward(snr_db)
+            return steps._replace(damping=steps.damping[:1])
+
+    y, model = simulate(ULA(16), 2, blocks=3, block_length=20).y, AEMMP(ULA(16), 2, schedule=Shared(3, 4))
+    model.amp_layers = 8
+    assert_close(
+        model(y).x, AEMMP(ULA(16), 2, schedule=Schedule(3, 4), kernel="torch")(y).x, atol=1e-3, rtol=1e-3
+    )
+
+
+def test_a_trace_holds_the_layers():
+    y, model = (
+        simulate(ULA(16), 2, block_length=20).y,
+        AEMMP(ULA(16), 2, em_rounds=1, amp_layers=3, schedule=0.3),
+    )
+    assert_close(make_fx(lambda y: model(y).x)(y)(y), model(y).x, atol=1e-3, rtol=1e-3)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.func import functional_call
 from torch.testing import assert_close
 
-from torchbcse import AEMMP, ULA, URA, Prior, Schedule, metrics, simulate
+from torchbcse import AEMMP, ULA, URA, AdaptiveDamping, Prior, Schedule, metrics, simulate
 from torchbcse._experiments.tables import read_table
 from torchbcse.train import gradients
 
@@ -261,3 +261,29 @@ def test_the_manuals_prior_goes_from_its_file_to_a_row():
     run(*ablate, *SMALL, "trials=2", "sweep.snr_db=30")
     assert "mine" in {row["method"] for row in read_table(Path("runs/ablation/summary.csv"))}
     assert torch.load("runs/mine/last.ckpt")["torchbcse"]["weights"]["prior.net.2.weight"].any()
+
+
+def test_another_precision_leaves_the_modules_as_they_are_and_keeps_running_means():
+    class Normalising(Prior):
+        def __init__(self):
+            super().__init__()
+            self.norm = nn.BatchNorm1d(2)
+
+        def refine(self, belief):
+            assert (self.norm.weight.dtype, prior.norm.weight.dtype) == (torch.float64, torch.float32)
+            return belief._replace(logit=self.norm(belief.logit))
+
+    prior = Normalising()
+    metrics.training_loss(AEMMP(ARRAY, 2, prior=prior, **SHORT)(BLOCKS.y).x, BLOCKS.x).sum().backward()
+    assert prior.norm.weight.grad.any()
+    assert prior.norm.running_mean.any()
+
+
+def test_no_other_subclass_loads_as_another_model_in_silence():
+    gentler = type("Gentler", (AdaptiveDamping,), {})
+    AEMMP(ARRAY, 2, schedule=gentler(maximum=0.2)).save("model.pt")
+    with pytest.raises(ValueError, match=r"'maximum': 0\.2"):
+        AEMMP.load("model.pt", schedule=gentler())
+    assert AEMMP.load("model.pt", schedule=gentler(maximum=0.2)).schedule.maximum == 0.2
+    with pytest.warns(UserWarning, match="not a Polished"):
+        Polished.pretrained(ARRAY, 2)

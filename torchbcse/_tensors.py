@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 _Tree = TypeVar("_Tree")
 _Arguments = ParamSpec("_Arguments")
@@ -111,3 +112,12 @@ def check_returned(name: str, value: object, like: Tensor) -> Tensor:
 def has_values(tensor: Tensor) -> bool:
     """Whether ``tensor`` can be read, which it cannot while a model is traced, or on the meta device."""
     return not (tensor.is_meta or torch.compiler.is_compiling())
+
+
+def is_traced() -> bool:
+    """Whether new tensors belong to a compiler, a mode or a transform, which they must not outlive."""
+    return (
+        torch.compiler.is_compiling()
+        or _get_current_dispatch_mode() is not None
+        or torch._C._are_functorch_transforms_active()
+    )

@@ -184,6 +184,14 @@ class StoredModel:
                 raise ValueError(
                     f"{self.path} was saved with a {part} of your class {name}; pass one as {part}="
                 )
+            if part not in replaced and isinstance(
+                stored := self._arguments.get(part), AdaptiveDamping | Reading
+            ):
+                given = {field.name: getattr(getattr(model, part), field.name) for field in fields(stored)}
+                if given != asdict(stored):
+                    raise ValueError(
+                        f"{self.path} has other values in its {name}; build it with {asdict(stored)}"
+                    )
 
         def kept(weights: dict[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in weights.items() if name.partition(".")[0] not in replaced}

@@ -1,6 +1,7 @@
 """AEM-MP (Liu, Yuan and Zhang, Algorithms 1 and 2) as a module."""
 
 import copy
+import inspect
 import warnings
 from dataclasses import asdict, replace
 from os import PathLike
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torchbcse._aemmp import checkpoints
 from torchbcse._aemmp.estimate import AEMMPEstimate, History
 from torchbcse._aemmp.inputs import checked_grid, checked_noise, per_block, start_grid
-from torchbcse._aemmp.own_modules import checked_prior, checked_rule, in_precision_of
+from torchbcse._aemmp.own_modules import checked_prior, checked_rule, in_precision_of, keep_buffers
 from torchbcse._aemmp.projection import Projection
 from torchbcse._aemmp.reading import Reading, checked_reading
 from torchbcse._aemmp.rounds import Parameters, Rounds, Start
@@ -195,21 +196,23 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             noise_var = checked_noise(noise_var, y)
         if start is not None:
             start = per_block("start", start, y, (self.num_users, y.shape[-1]), y.dtype)
-        given = _Given(grid, noise_var, start)
-        return in_precision_of(
-            y, self, lambda: self._run(y, given, lambda chunk: self._unrolled(chunk, history), progress)
+        model = in_precision_of(y, self)
+        estimate = model._run(
+            y, _Given(grid, noise_var, start), lambda chunk: model._unrolled(chunk, history), progress
         )
+        keep_buffers(model, self)
+        return estimate
 
-    @staticmethod
+    @classmethod
     def pretrained(
-        array: AntennaArray, num_users: int, *, name: str = checkpoints.DEFAULT_SCHEDULE, **settings: Any
+        cls, array: AntennaArray, num_users: int, *, name: str = checkpoints.DEFAULT_SCHEDULE, **settings: Any
     ) -> "AEMMP":
         """A model with a learned schedule that ships in the package; it suits any array and size.
 
         ``name`` is the start that it was trained from: ``"searched"`` or ``"random"``. ``settings`` are
         further arguments of ``AEMMP``.
         """
-        return AEMMP.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
+        return cls.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
 
     @classmethod
     def load(cls, path: str | PathLike[str], **settings: Any) -> "AEMMP":
@@ -217,10 +220,20 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
 
         ``settings`` replace stored arguments. ``array=`` also gives the model that array's default grid.
         A file names a class of your own, but cannot import it: pass an instance as ``prior=``, ``damping=``
-        or ``schedule=``, whose weights are then filled in, or call ``load`` on your subclass of ``AEMMP``.
+        or ``schedule=``, which becomes the model's and gets the weights. For a subclass of ``AEMMP`` that
+        takes the same arguments, call its own ``load``.
         """
         stored = checkpoints.StoredModel(path)
-        model = (cls if stored.is_of_subclass(cls) else AEMMP)(**stored.arguments(settings))
+        arguments, kind = stored.arguments(settings), cls if stored.is_of_subclass(cls) else AEMMP
+        if kind is not cls:
+            warnings.warn(f"{path} holds a plain AEMMP, so the result is not a {cls.__name__}", stacklevel=2)
+        try:
+            inspect.signature(kind).bind(**arguments)
+        except TypeError as error:
+            raise TypeError(
+                f"{kind.__name__} must take the stored arguments and those given to load: {error}"
+            ) from None
+        model = kind(**arguments)
         stored.fill(model, settings)
         return model.eval()
 
@@ -229,7 +242,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         checkpoints.write(checkpoints.describe(self), path, overwrite)
 
     def flattened(self) -> "AEMMP":
-        """A copy in which each schedule stays at its mean over rounds and layers, without the networks."""
+        """A copy in which each schedule stays at its mean over rounds and layers, without prior and rule."""
         flat = copy.deepcopy(self)
         flat.prior, flat.damping = Prior(), None
         if flat.unmixing is not None:
@@ -245,6 +258,13 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             f"support={self.support!r}, depth={self.em_rounds} rounds x {self.amp_layers} layers"
         )
         return text if isinstance(self.schedule, Schedule) else f"{text}\nschedule={self.schedule}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "kernel" not in state:  # a pickle from 0.1.0
+            self.kernel, self.prior = "auto", Prior()
+            self.damping = self.unmixing = self.detach_every = None
+            self._prepare()
 
     def _prepare(self) -> None:
         """Build what follows from the settings."""
@@ -282,7 +302,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         if guess is None and self.start != "random":
             guess = torch.linalg.inv_ex(self._spectral_start(subspace)).inverse @ subspace.v
         start, gain = self._start(y, scale, projection, angles, guess, steps)
-        if self.unmixing is not None or type(self.prior) is not Prior:
+        if self.unmixing is not None or overrides(self.prior, "refine", "denoise"):
             neighbours = neighbour_weights(self.array, angles[:1] if grid is None else angles)
             start = start._replace(neighbours=neighbours)
         if self.unmixing is not None:

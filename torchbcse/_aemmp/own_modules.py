@@ -1,17 +1,15 @@
 """Users' modules inside a model: what they must be, and the precision that they run in."""
 
-import itertools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from torchbcse._aemmp.schedules import Schedule, Unmixing
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.prior import Prior, overrides
 
-_Result = TypeVar("_Result")
+_Module = TypeVar("_Module", bound=nn.Module)
 _STEP_SIZES = {
     "grid",
     *(f"schedule.{name}" for name in Schedule.NAMES),
@@ -48,26 +46,40 @@ def is_step_size(name: str) -> bool:
     return name in _STEP_SIZES
 
 
-def in_precision_of(like: Tensor, model: nn.Module, work: Callable[[], _Result]) -> _Result:
-    """``work()``, while the networks in ``model`` have the precision and the device of ``like``."""
-    networks = nn.ModuleList(part for part in model.children() if type(part) not in (Schedule, Unmixing))
-    cast = {}
-    for name, value in itertools.chain(networks.named_parameters(), networks.named_buffers()):
-        dtype = value.dtype
+def in_precision_of(like: Tensor, module: _Module) -> _Module:
+    """``module``, or a shallow copy whose networks have the precision and the device of ``like``.
+
+    Gradients reach the original, which stays as it is, so that threads can share it.
+    """
+    if type(module) in (Schedule, Unmixing):  # they follow their input by themselves
+        return module
+
+    def cast(name: str, value: Any) -> Any:
+        if isinstance(value, nn.Module):
+            return in_precision_of(like, value)
+        if value is None or name == "grid":
+            return value
         if value.is_complex() or value.is_floating_point():
-            dtype = like.dtype.to_complex() if value.is_complex() else like.dtype.to_real()
-        if (dtype, like.device) != (value.dtype, value.device):
-            cast[f"networks.{name}"] = value.to(like.device, dtype)
-    result: _Result = functional_call(_Calling(networks), cast, (work,)) if cast else work()
-    return result
+            return value.to(
+                like.device, like.dtype.to_complex() if value.is_complex() else like.dtype.to_real()
+            )
+        return value.to(like.device)
+
+    own = {kind: vars(module)[kind] for kind in ("_parameters", "_buffers", "_modules")}
+    changed = {
+        kind: {name: cast(name, value) for name, value in parts.items()} for kind, parts in own.items()
+    }
+    if all(value is own[kind][name] for kind, parts in changed.items() for name, value in parts.items()):
+        return module
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module) | changed)
+    return copy
 
 
-class _Calling(nn.Module):
-    """``functional_call`` runs a ``forward`` only; this one runs whatever it is handed."""
-
-    def __init__(self, networks: nn.Module) -> None:
-        super().__init__()
-        self.networks = networks
-
-    def forward(self, work: Callable[[], Any]) -> Any:
-        return work()
+@torch.no_grad()
+def keep_buffers(copy: nn.Module, original: nn.Module) -> None:
+    """Hand back what a copy from ``in_precision_of`` has gathered in training, such as running means."""
+    if copy is not original and original.training:
+        for name, buffer in original.named_buffers():
+            if (gathered := copy.get_buffer(name)) is not buffer:
+                buffer.copy_(gathered)

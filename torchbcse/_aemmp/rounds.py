@@ -124,7 +124,7 @@ class Rounds:
             v_x = variance * _INFORMED_SHARE if start.informed else variance
             messages = start_messages(start.x, v_x, variance, problem)
         leverage = None
-        if type(self.prior) is not Prior:
+        if overrides(self.prior, "refine", "denoise"):
             belief = self._belief(parameters, last or messages, index, start.neighbours)
             for_denoiser = belief if overrides(self.prior, "denoise") else None
             problem = problem._replace(phi=belief.variance, logit_in=belief.logit, belief=for_denoiser)
@@ -139,11 +139,12 @@ class Rounds:
         if start.informed and index == 0 and self.em_rounds > 1:
             signal_step = torch.zeros_like(problem.noise_var)
         damping = self.adaptive if steps.damping is None else steps.damping[:, index]
+        layers = damping.shape[1] if isinstance(damping, Tensor) else self.amp_layers
         return self.engine.e_step(
             messages,
             problem,
             damping,
-            self.amp_layers,
+            layers,
             fresh=fresh,
             signal_step=signal_step,
             rounds_done=index / self.em_rounds,

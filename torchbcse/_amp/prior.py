@@ -28,9 +28,11 @@ class Prior(nn.Module):
         return posterior.mean.complex(), posterior.variance
 
 
-def overrides(prior: Prior, method: str) -> bool:
-    """Whether ``prior`` has a ``method`` of its own."""
-    return getattr(getattr(prior, method), "__func__", None) is not getattr(Prior, method)
+def overrides(prior: Prior, *methods: str) -> bool:
+    """Whether any of ``methods`` is the prior's own."""
+    return any(
+        getattr(getattr(prior, name), "__func__", None) is not getattr(Prior, name) for name in methods
+    )
 
 
 def refined(prior: Prior, belief: Belief) -> Belief:

@@ -80,7 +80,7 @@ class Processor:
         arrays = {
             name: value.numpy(force=True) for name, value in values.items() if isinstance(value, Tensor)
         }
-        doubts = estimate.doubts() if self._options.method == "best" else {}
+        doubts = estimate.doubts() if isinstance(estimate, torchbcse.ReceiverEstimate) else {}
         tally.add(y.numpy(), arrays["ok"], {reason: mask.numpy() for reason, mask in doubts.items()})
         if self._options.users is None:
             tally.user_counts.update(arrays["active"].sum(-1).tolist())

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torchbcse._aemmp.model import AEMMP
+from torchbcse._aemmp.own_modules import is_step_size
 from torchbcse._checks import check_choice
 from torchbcse._core.algebra import power
 from torchbcse._experiments.factory import build
@@ -24,8 +25,8 @@ def chosen_names(config: Run, available: Iterable[str]) -> list[str]:
 
 
 def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = False) -> Any:
-    """The estimator of one entry. ``given`` and ``flatten`` are for the runner; the rest are arguments."""
-    arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten")}
+    """The estimator of one entry. ``given``, ``flatten`` and ``untrained`` are for the runner."""
+    arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten", "untrained")}
     users = arguments.pop("num_users") if arguments.get("num_users", 0) is None else point.num_users
     if fixed := {"array", "num_users", "constellation"} & arguments.keys():
         raise ValueError(
@@ -40,11 +41,21 @@ def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = F
         raise ValueError(f"methods.{name} must build something that can be called on y")
     if isinstance(estimator, AEMMP):
         estimator.eval()
-    if entry.get("flatten"):
-        if not isinstance(estimator, AEMMP):
-            raise ValueError(f"methods.{name}.flatten applies to an AEMMP only")
-        return estimator.flattened()
+    for key, change in (("flatten", AEMMP.flattened), ("untrained", _untrained)):
+        if entry.get(key):
+            if not isinstance(estimator, AEMMP):
+                raise ValueError(f"methods.{name}.{key} applies to an AEMMP only")
+            estimator = change(estimator)
     return estimator
+
+
+def _untrained(model: AEMMP) -> AEMMP:
+    """A copy with the constants that its training started from, and no networks."""
+    plain = model.flattened()
+    for name, offsets in plain.named_parameters():
+        if is_step_size(name) and name != "grid":
+            offsets.detach().zero_()
+    return plain
 
 
 def chosen_methods(

@@ -52,12 +52,14 @@ class Batched:
 
     def to(
         self,
-        device: torch.device | str | int | torch.dtype | None = None,
+        device: torch.device | str | int | torch.dtype | Tensor | None = None,
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> Self:
         """A copy on ``device``, or in the precision of ``dtype``. Real fields stay real, and flags flags."""
-        if isinstance(device, torch.dtype):
+        if isinstance(device, Tensor):
+            dtype, device = device.dtype, device.device
+        elif isinstance(device, torch.dtype):
             device, dtype = None, device
         if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise ValueError(f"dtype must be of single or double precision, got {dtype}")

@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode
+
+from torchbcse._tensors import is_traced
 
 
 def constant_like(table: Tensor, like: Tensor) -> Tensor:
@@ -12,7 +13,7 @@ def constant_like(table: Tensor, like: Tensor) -> Tensor:
 
     They are found by their values, so a table may change, and its owner holds nothing on the device.
     """
-    if like.is_cpu or not table.is_cpu or table.requires_grad or not table.numel() or _is_traced():
+    if like.is_cpu or not table.is_cpu or table.requires_grad or not table.numel() or is_traced():
         return table.to(like)
     content = table.numpy(force=True).tobytes()
     return _copy(content, table.dtype, table.shape, like.device, like.dtype)
@@ -24,12 +25,3 @@ def _copy(
 ) -> Tensor:
     with torch.inference_mode(False):  # a later call may need it in a graph
         return torch.frombuffer(bytearray(content), dtype=stored).view(shape).to(device, dtype)
-
-
-def _is_traced() -> bool:
-    """Whether new tensors belong to a compiler, a mode or a transform, which they must not outlive."""
-    return (
-        torch.compiler.is_compiling()
-        or _get_current_dispatch_mode() is not None
-        or torch._C._are_functorch_transforms_active()
-    )

@@ -84,15 +84,21 @@ def e_step(
     if isinstance(damping, AdaptiveDamping):
         for name in ("window", "minimum", "maximum", "growth", "shrink"):
             setattr(settings, name, getattr(damping, name))
+    blocks = len(problem.y.data)
+
+    def per_block(value: Tensor, *shape: int) -> Tensor:
+        """The kernel trusts these shapes, and a user's schedule may give others."""
+        return value.expand(blocks, *shape)
+
     inputs = (
         messages,
         problem.y,
-        problem.phi.expand_as(messages.v_s),
-        problem.logit_in,
-        problem.noise_var,
-        torch.ones_like(problem.noise_var) if signal_step is None else signal_step,
+        per_block(problem.phi, users, angles),
+        per_block(problem.logit_in, users, angles),
+        per_block(problem.noise_var, 1, 1),
+        per_block(torch.ones_like(problem.noise_var) if signal_step is None else signal_step, 1, 1),
         problem.dictionary,
-        damping,
+        per_block(damping, layers, 4) if isinstance(damping, Tensor) else None,
     )
     return _run(launch, E_STEP, settings, inputs, like=(messages, problem.noise_var))
 

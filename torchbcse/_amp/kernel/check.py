@@ -40,6 +40,7 @@ _CASES = (
     Case(1, True, None),
     Case(2, False, None),
     Case(0, False, None),
+    Case(2, True, None, antennas=130, angles=150),  # too large for a card's shared memory
 )
 
 

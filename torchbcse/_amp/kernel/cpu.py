@@ -7,7 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor, wait
+import threading
 from pathlib import Path
 
 import torch
@@ -46,26 +46,33 @@ class CpuLauncher:
         workspaces = job.input.new_empty(threads, call.workspace_length + _ALIGNMENT_ROOM)
         next_block, interrupt = ctypes.c_int(0), ctypes.c_int(0)
 
-        def work(workspace: torch.Tensor) -> None:  # ctypes releases the GIL
+        def work(workspace: torch.Tensor) -> None:  # it holds the job's tensors, and ctypes frees the GIL
             pointers = (
                 ctypes.c_void_p(workspace.data_ptr()),
                 ctypes.byref(next_block),
                 ctypes.byref(interrupt),
             )
-            self._library.run_blocks(ctypes.byref(call), *pointers)
+            self._library.run_blocks(ctypes.byref(job.call), *pointers)
 
         if threads == 1 and job.input.numel() * call.settings.repeats < _BRIEF:
             work(workspaces[0])
             return
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                running = [pool.submit(work, workspace) for workspace in workspaces]
-                while wait(running, _POLL_SECONDS).not_done:
-                    pass
-            finally:
-                interrupt.value = 1
-        for finished in running:
-            finished.result()
+        running = []
+        try:
+            for workspace in workspaces:
+                thread = threading.Thread(target=work, args=(workspace,))
+                try:
+                    thread.start()
+                    running.append(thread)
+                except RuntimeError:  # the interpreter is shutting down
+                    work(workspace)
+            for thread in running:
+                while thread.is_alive():
+                    thread.join(_POLL_SECONDS)
+        finally:
+            interrupt.value = 1
+            for thread in running:
+                thread.join()
 
 
 def _compile(target: Path) -> None:

@@ -1,6 +1,7 @@
 """The kernel on CUDA: compiled by NVRTC and launched through the driver, with no toolkit."""
 
 import ctypes
+from importlib.metadata import distributions
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torchbcse._amp.kernel.cache import cached_or_built
 from torchbcse._amp.kernel.calls import HEADERS, SOURCE, Job, Launcher, Unavailable
 
 _OPTIONS = (b"--std=c++17", b"--device-as-default-execution-space")
+_COMPILER_PACKAGES = ("nvidia-cuda-nvrtc", "nvidia-cuda-nvrtc-cu12")
 _THREADS = 16 * 32  # TEAMS * WIDTH in machine.h
 _MOST_INDEX = 2**31 - 1  # the kernel's loops count in ints
 _FLOAT_BYTES = 4
@@ -18,7 +20,7 @@ def cuda_kernel(device: torch.device) -> Launcher:
     """The kernel for this card, compiled on first use."""
     architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(device))
     return cached_or_built(
-        (_OPTIONS, architecture, torch.version.cuda),
+        (_OPTIONS, architecture, torch.version.cuda, [_installed(name) for name in _COMPILER_PACKAGES]),
         lambda path: path.write_bytes(compile_for(architecture)),
         lambda path: CudaLauncher(path.read_bytes(), device),
         device,
@@ -49,10 +51,6 @@ def compile_for(architecture: str) -> bytes:
         return bytes(code)
     finally:
         nvrtc.nvrtcDestroyProgram(program)
-
-
-class TooLarge(Exception):
-    """A job does not fit the card, and goes to torch."""
 
 
 class CudaLauncher:
@@ -87,11 +85,8 @@ class CudaLauncher:
             shared = dictionary if (task + dictionary) * _FLOAT_BYTES <= self._shared_bytes else 0
             call.workspace_length = dictionary + rest - shared
             if call.workspace_length > _MOST_INDEX:
-                raise TooLarge
-            try:
-                workspaces = job.input.new_zeros(call.blocks, call.workspace_length)
-            except torch.OutOfMemoryError:
-                raise TooLarge from None
+                raise torch.OutOfMemoryError("the block is too large for the kernel")
+            workspaces = job.input.new_zeros(call.blocks, call.workspace_length)
             arguments = call, ctypes.c_void_p(workspaces.data_ptr()), ctypes.c_int(shared > 0)
             self._launch(self._run, call.blocks, _THREADS, (task + shared) * _FLOAT_BYTES, arguments)
 
@@ -115,6 +110,10 @@ class CudaLauncher:
                 function, *grid, *block, shared_bytes, stream, ctypes.addressof(pointers), 0
             )
         )
+
+
+def _installed(package: str) -> list[str]:
+    return [found.version for found in distributions(name=package)]
 
 
 def _checked(answer: tuple[Any, ...]) -> Any:

@@ -15,10 +15,10 @@ from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.estep import EStep
 from torchbcse._amp.kernel import calls
 from torchbcse._amp.kernel.cpu import cpu_kernel
-from torchbcse._amp.kernel.cuda import TooLarge, cuda_kernel
+from torchbcse._amp.kernel.cuda import cuda_kernel
 from torchbcse._amp.messages import Messages, Problem
 from torchbcse._amp.mstep import ChannelPrior
-from torchbcse._tensors import has_values, tensors_in
+from torchbcse._tensors import is_traced, tensors_in
 
 KERNELS = ("auto", "fused", "torch")
 
@@ -48,7 +48,7 @@ class Engine:
         """``EStep.run``."""
         inputs = messages, problem, damping, layers
         if launch := self._launcher((inputs, signal_step), self._uncovered_option(problem, damping)):
-            with suppress(TooLarge):
+            with suppress(torch.OutOfMemoryError):
                 return calls.e_step(launch, *inputs, fresh=fresh, signal_step=signal_step)
         return self.estep.run(*inputs, fresh=fresh, signal_step=signal_step, rounds_done=rounds_done)
 
@@ -59,7 +59,7 @@ class Engine:
         inputs = prior, messages.q.power(), messages.v_q
         options: dict[str, Any] = {"markov": markov, "sparsity_from_all": sparsity_from_all}
         if launch := self._launcher(inputs, None):
-            with suppress(TooLarge):
+            with suppress(torch.OutOfMemoryError):
                 return calls.update_prior(launch, *inputs, **options, repeats=repeats)
         return mstep.update_prior(*inputs, **options, repeats=repeats)
 
@@ -102,16 +102,16 @@ class Engine:
 
 def _uncovered_tensors(tensors: list[Tensor]) -> str | None:
     """What about these tensors keeps the kernel from reading their memory, or from standing in for torch."""
-    if not has_values(tensors[0]) or torch.jit.is_tracing() or any(type(t) is not Tensor for t in tensors):
-        return "traced tensors, or subclasses of Tensor"
+    if is_traced() or torch.jit.is_tracing() or any(type(t) is not Tensor for t in tensors):
+        return "tracing, torch.func, or subclasses of Tensor"
     if tensors[0].device.type not in ("cpu", "cuda"):
         return f"the device {tensors[0].device}"
     if any(tensor.dtype != torch.float32 for tensor in tensors):
         return "double precision (convert y to complex64)"
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return "gradients (estimate under torch.no_grad())"
-    if any(torch.func.debug_unwrap(t) is not t or unpack_dual(t).tangent is not None for t in tensors):
-        return "torch.func's transforms, or forward-mode gradients"
+    if any(unpack_dual(t).tangent is not None for t in tensors):
+        return "forward-mode gradients"
     return None
 
 

@@ -1,0 +1,84 @@
+"""The arms of an ablation: those in users' checkpoints, and the rivals that each deserves."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchbcse._aemmp import checkpoints
+from torchbcse._aemmp.model import AEMMP
+from torchbcse._aemmp.schedules import Schedule
+from torchbcse._experiments.methods import Entry
+from torchbcse._experiments.store import fingerprint
+
+
+def trained_arms(patterns: list[str], own: dict[str, Any]) -> list[Entry]:
+    """An entry for each file; a folder stands for every last.ckpt below it.
+
+    Runs that differ only in their seed share a name. Other files of that name are numbered.
+    """
+    entries, unused = [], set(own)
+    repeats: Counter[str] = Counter()
+    recipes: dict[str, dict[str, int]] = {}
+    for pattern in map(os.path.expanduser, patterns):
+        matches = [Path(pattern)] if Path(pattern).exists() else map(Path, sorted(glob.glob(pattern)))
+        paths = [
+            path
+            for match in matches
+            for path in (sorted(match.rglob("last.ckpt")) if match.is_dir() else [match])
+        ]
+        if not paths:
+            raise FileNotFoundError(
+                f"checkpoints: found no model at {pattern}; give files, or folders of runs"
+            )
+        for path in paths:
+            record = checkpoints.read_record(path)
+            recipe = record.get("training", {}).get("config", {})
+            name = str(recipe.get("name", path.stem))
+            # A second file of one seed, such as best.ckpt, is no independent replicate.
+            run = fingerprint(recipe or {"name": name})
+            repeats[run] += 1
+            key = fingerprint([recipe | {"seed": None}, repeats[run]])
+            variants = recipes.setdefault(name, {})
+            number = variants.setdefault(key, len(variants) + 1)
+            entry = _loading(path, record["classes"], own)
+            unused -= {"_target_" if part == "model" else part for part in record["classes"]}
+            entries.append((name if number == 1 else f"{name}_{number}", entry))
+    if unused:
+        raise ValueError(
+            f"model.{min(unused)} names a class of your own for checkpoints, but none of them has one"
+        )
+    return entries
+
+
+def _loading(path: Path, classes: dict[str, str], own: dict[str, Any]) -> dict[str, Any]:
+    """The entry that opens ``path``. A file never imports a class, so the command must name those in it."""
+    entry = {"_target_": "torchbcse.AEMMP.load", "path": str(path)}
+    for part, name in classes.items():
+        key = "_target_" if part == "model" else part
+        if key not in own:
+            setting = "model._target_" if part == "model" else f"model.{part}._target_"
+            raise ValueError(
+                f"{path} has your class {name}; add +{setting}=MODULE.{name}, with its arguments"
+            )
+        entry[key] = f"{own[key]}.load" if part == "model" else own[key]
+    return entry
+
+
+def rivals_of(arm: Entry, model: AEMMP, present: Sequence[Entry]) -> list[Entry]:
+    """What ``arm`` must beat, at its own start and depth: itself untrained, paper damping, and its start.
+
+    A rival that is among ``present`` already keeps its name there.
+    """
+    (name, entry), start, rivals = arm, model.start, []
+    if isinstance(model.schedule, Schedule):
+        rivals.append((f"{name}_untrained", entry | {"untrained": True}))
+    paper = {"_target_": "torchbcse.AEMMP", "em_rounds": model.em_rounds, "amp_layers": model.amp_layers}
+    depth = f"{model.em_rounds}x{model.amp_layers}"
+    rivals.append((f"paper_{depth}_{start}", paper if start == "random" else paper | {"start": start}))
+    if start != "random":
+        alone: dict[str, Any] = {"_target_": "torchbcse.baselines.StartOnly"}
+        rivals.append((f"start_only_{start}", alone if start == "spectral" else alone | {"start": start}))
+    return [next((known for known in present if known[1] == rival[1]), rival) for rival in rivals]
