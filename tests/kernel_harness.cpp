@@ -17,7 +17,9 @@
 #define __launch_bounds__(...)
 #define TEAMS 3
 
-struct Index { unsigned x; };
+struct Index {
+  unsigned x;
+};
 thread_local Index threadIdx, blockIdx;
 
 // Barriers take turns in pairs. With one alone, the sanitizer orders too much, and misses some races.

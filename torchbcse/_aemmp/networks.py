@@ -1,5 +1,7 @@
 """Our own networks, built on the seams that users have. Neither depends on N, K or the array."""
 
+import functools
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -13,7 +15,7 @@ from torchbcse._core.algebra import power
 
 _REACHES = (1, 2, 4, 1)  # on a line, how far each stage looks
 _PRIOR_FEATURES = 8
-_CPU_ENTRIES = 1 << 14  # of S at once, so that the hidden values stay in the cache
+_CPU_ENTRIES = 1 << 13  # of S at once, so that the hidden values stay in the cache
 _MOST_DAMPING = 0.75
 
 
@@ -54,7 +56,7 @@ class LearnedPrior(Prior):
         hidden = _mixed(self.first, features)
         for stage, (own, nearby, reach) in enumerate(zip(self.own, self.nearby, _REACHES, strict=True)):
             active = silu(hidden)
-            hidden = hidden + _mixed(own, active) + _mixed(nearby, around(active, neighbours, reach))
+            hidden = _mixed(nearby, around(active, neighbours, reach), onto=_mixed(own, active, onto=hidden))
             if stage == 1:  # what the user's whole spectrum is like, and what the others have at this angle
                 hidden = hidden + _mixed(self.of_user, active.mean(-1, keepdim=True))
                 hidden = hidden + _mixed(self.of_angle, active.mean(-2, keepdim=True))
@@ -101,12 +103,12 @@ def _held_to_the_median(gradient: Tensor) -> Tensor:
     return (gradient * (median / norm).clamp_max(1)).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _mixed(linear: nn.Module, values: Tensor) -> Tensor:
-    """``linear`` along the first axis, which leaves the grid's axis last and long."""
+def _mixed(linear: nn.Module, values: Tensor, onto: Tensor | None = None) -> Tensor:
+    """``linear`` along the first axis, so that the grid's stays last; added ``onto`` a tensor."""
     assert isinstance(linear, nn.Linear)
-    flat = values.flatten(1)
-    result = linear.weight @ flat if linear.bias is None else linear.bias[:, None].addmm(linear.weight, flat)
-    return result.view(-1, *values.shape[1:])
+    terms = (None if onto is None else onto.flatten(1), None if linear.bias is None else linear.bias[:, None])
+    start = functools.reduce(torch.add, (term for term in terms if term is not None))
+    return start.addmm(linear.weight, values.flatten(1)).view(-1, *values.shape[1:])
 
 
 def _starting_at_zero(inputs: int, outputs: int) -> nn.Linear:

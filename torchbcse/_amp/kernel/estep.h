@@ -24,7 +24,8 @@ struct EStep {
       const bool undamped = is.fresh && index == 0, judged = is.window && !undamped;
       Damping weight = {step, step, step, step};
       if (!is.window) {
-        weight = {schedule[4 * index], schedule[4 * index + 1], schedule[4 * index + 2], schedule[4 * index + 3]};
+        weight = {schedule[4 * index], schedule[4 * index + 1], schedule[4 * index + 2],
+                  schedule[4 * index + 3]};
         step = (weight.linear + weight.bilinear + weight.channel + weight.signal) / 4;
       }
       if (undamped) weight = {1, 1, 1, 1};

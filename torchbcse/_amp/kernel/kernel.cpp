@@ -1,4 +1,5 @@
-// The fused kernel's entry points, for a CPU or for CUDA. Each runs one task on many blocks, in single precision.
+// The fused kernel's entry points, for a CPU or for CUDA. Each runs one task on many blocks, in single
+// precision.
 #include "estep.h"
 #include "prior.h"
 
@@ -13,7 +14,9 @@ struct Call {
 };
 
 // How many floats a block needs.
-struct Lengths { size task, dictionary, rest; };
+struct Lengths {
+  size task, dictionary, rest;
+};
 
 FN Lengths measure(const Call& call) {
   Arena memory{nullptr}, fast{nullptr};
@@ -42,7 +45,8 @@ template <class Task> FN void run_block(const Call& call, Arena memory, bool sha
 extern "C" __global__ void measure_workspace(Call call, Lengths* lengths) { *lengths = measure(call); }
 
 // One thread block for each data block. The workspaces must hold zeros.
-extern "C" __global__ void __launch_bounds__(TEAMS * WIDTH) run_blocks(Call call, float* workspaces, int shares_dictionary) {
+extern "C" __global__ void __launch_bounds__(TEAMS* WIDTH)
+    run_blocks(Call call, float* workspaces, int shares_dictionary) {
   Arena memory{workspaces + blockIdx.x * call.workspace_length};
   if (call.task == 0) run_block<EStep>(call, memory, shares_dictionary);
   if (call.task == 1) run_block<PriorUpdate>(call, memory, shares_dictionary);
@@ -59,7 +63,8 @@ extern "C" void run_blocks(const Call* call, float* workspace, int* next_block, 
 #endif
   const size bytes_in_lane = WIDTH * sizeof(float);
   float* aligned = (float*)((size(workspace) + bytes_in_lane - 1) / bytes_in_lane * bytes_in_lane);
-  for (int block; (block = __atomic_fetch_add(next_block, 1, __ATOMIC_RELAXED)) < call->blocks && !interrupted(interrupt);) {
+  for (int block; (block = __atomic_fetch_add(next_block, 1, __ATOMIC_RELAXED)) < call->blocks &&
+                  !interrupted(interrupt);) {
     __builtin_memset(aligned, 0, call->workspace_length * sizeof(float));
     Arena memory{aligned};
     if (call->task == 0) run(EStep(call->settings, memory, memory), *call, block, interrupt);

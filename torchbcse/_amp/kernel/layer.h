@@ -2,11 +2,17 @@
 #pragma once
 #include "problem.h"
 
-struct Damping { float linear, bilinear, channel, signal; };
-template <class Value> FN Value damped(Value old, Value fresh, float weight) { return old * (1 - weight) + fresh * weight; }
+struct Damping {
+  float linear, bilinear, channel, signal;
+};
+template <class Value> FN Value damped(Value old, Value fresh, float weight) {
+  return old * (1 - weight) + fresh * weight;
+}
 
 // What is known of an entry of S if it is active: (42b), (42c) and (62).
-struct Slab { lane gain, power, variance, log_shrink, logit_out; };
+struct Slab {
+  lane gain, power, variance, log_shrink, logit_out;
+};
 FN Slab slab_posterior(lane q_power, lane v_q, lane phi) {
   lane inverse_spread = 1.f / (phi + v_q), gain = phi * inverse_spread, explained = gain * q_power;
   lane log_shrink = logarithm(v_q * inverse_spread);
@@ -25,7 +31,8 @@ struct Layer {
   const bool with_cost;
   const float noise_var = problem.noise_var.one(0, 0), signal_step = problem.signal_step.one(0, 0);
 
-  // Returns the cost, if it is asked for. `old_is_new` is false after a rejected layer, whose products still hold.
+  // Returns the cost, if it is asked for. `old_is_new` is false after a rejected layer, whose products still
+  // hold.
   FN float run(bool old_is_new) const {
     if (is.atom_planes) {
       if (old_is_new) project_to_antennas();
@@ -69,7 +76,7 @@ struct Layer {
     each(is.columns, is.antennas, [&](size t, size n) {
       lane v_u = is.unequal_gains ? now.v_u(t, n) : lane(now.v_u.one(t, 0));
       Complex innovation = problem.y(t, n) - scratch.w_at_antennas(t, n) + old.beta(t, n) * v_u;  // (54b)
-      now.beta.set(t, n, damped(old.beta(t, n), innovation * (1.f / (v_u + noise_var)), step));  // (54f)
+      now.beta.set(t, n, damped(old.beta(t, n), innovation * (1.f / (v_u + noise_var)), step));   // (54f)
     });
     barrier();
     multiply(now.beta.stacked, problem.atoms.to_angles, scratch.beta_at_angles.planes);
@@ -80,7 +87,8 @@ struct Layer {
       lane v_zeta = 1.f / at_least(precision, is.min_variance);  // (54g)
       Complex p = prediction(t, l), w_bar = damped(old.w_bar(t, l), old.w(t, l), step);
       Complex miss = w_bar - p + scratch.beta_at_angles(t, l, -1) * v_zeta;  // (54h)
-      lane v_gamma = is_before(l, is.angles) / (old.v_p(t, l) + v_zeta), gain = old.v_p(t, l) * v_gamma;  // (56c)
+      lane v_gamma = is_before(l, is.angles) / (old.v_p(t, l) + v_zeta);  // (56c)
+      lane gain = old.v_p(t, l) * v_gamma;
       now.w_bar.set(t, l, w_bar);
       now.w.set(t, l, p + miss * gain);                            // (53b)
       now.v_w(t, l) = damped(old.v_w(t, l), gain * v_zeta, step);  // (53a)
@@ -91,11 +99,14 @@ struct Layer {
   // With no dictionary, Y is S X plus noise, and the layer is plain BiG-AMP.
   OUT_OF_LINE void observe_directly() const {
     each(is.columns, is.angles, [&](size t, size l) {
-      set_gamma(t, l, problem.y(t, l) - prediction(t, l), is_before(l, is.angles) / (old.v_p(t, l) + noise_var));
+      set_gamma(t, l, problem.y(t, l) - prediction(t, l),
+                is_before(l, is.angles) / (old.v_p(t, l) + noise_var));
     });
   }
 
-  FN Complex prediction(size t, size l) const { return old.product(t, l) - old.gamma(t, l) * old.v_onsager(t, l); }  // (56b)
+  FN Complex prediction(size t, size l) const {
+    return old.product(t, l) - old.gamma(t, l) * old.v_onsager(t, l);  // (56b)
+  }
 
   FN void set_gamma(size t, size l, Complex miss, lane v_gamma) const {  // (56d)
     now.gamma.set(t, l, damped(old.gamma(t, l), miss * v_gamma, weight.bilinear));
@@ -112,7 +123,10 @@ struct Layer {
   }
 
   // One factor as the other sees it: r of (56e)-(56g), or q of (56h) and (56i).
-  struct View { Complex mean; lane variance; };
+  struct View {
+    Complex mean;
+    lane variance;
+  };
   FN View noisy_view(Complex mean, Complex correlation, lane precision, lane feedback) const {
     lane variance = 1.f / at_least(precision, is.min_precision);
     return {mean * at_least(1.f - variance * feedback, 0.f) + correlation * variance, variance};
@@ -147,7 +161,8 @@ struct Layer {
         precision = precision + now.v_gamma(t, l) * scratch.s_power(k, l);
         feedback = feedback + now.v_gamma(t, l) * old.v_s(k, l);
       }
-      const float sums[] = {across(correlation.re), across(correlation.im), across(precision), across(feedback)};
+      const float sums[] = {across(correlation.re), across(correlation.im), across(precision),
+                            across(feedback)};
       if (member()) return;
       scratch.correlation.stacked.one(0, i) = sums[0], scratch.correlation.stacked.one(1, i) = sums[1];
       scratch.precision.one(0, i) = sums[2], scratch.feedback.one(0, i) = sums[3];
@@ -159,12 +174,14 @@ struct Layer {
   OUT_OF_LINE lane denoise_signal() const {
     lane divergence = 0.f;
     each(1, now.v_x.columns, [&](size, size i) {
-      View r = noisy_view(now.x_bar(0, i), scratch.correlation(0, i), scratch.precision(0, i), scratch.feedback(0, i));
+      View r = noisy_view(now.x_bar(0, i), scratch.correlation(0, i), scratch.precision(0, i),
+                          scratch.feedback(0, i));
       lane gain = 1.f / (1.f + r.variance), variance = r.variance * gain;
       Complex x = damped(old.x(0, i), r.mean * gain, signal_step);
       now.x.set(0, i, x), scratch.x_power(0, i) = power(x);
       now.v_x(0, i) = damped(old.v_x(0, i), variance, weight.signal * signal_step);
-      divergence = divergence + is_before(i, now.v_x.columns) * (power(r.mean * gain) + variance - logarithm(variance));
+      divergence = divergence +
+                   is_before(i, now.v_x.columns) * (power(r.mean * gain) + variance - logarithm(variance));
     });
     return divergence;
   }
@@ -177,7 +194,8 @@ struct Layer {
       lane phi = problem.phi(k, l), logit_in = problem.logit_in(k, l);
       Slab slab = slab_posterior(power(now.q(k, l)), now.v_q(k, l), phi);
       scratch.gain(k, l) = slab.gain, scratch.logit(k, l) = within(logit_in + slab.logit_out, is.logit_limit);
-      if (with_cost) scratch.if_active(k, l) = (slab.power + slab.variance) / phi - slab.log_shrink - 1.f - logit_in;
+      if (with_cost)
+        scratch.if_active(k, l) = (slab.power + slab.variance) / phi - slab.log_shrink - 1.f - logit_in;
     });
     each(is.users, is.angles, [&](size k, size l) { scratch.active(k, l) = sigmoid(scratch.logit(k, l)); });
     each(is.users, is.angles, [&](size k, size l) {
@@ -201,7 +219,8 @@ struct Layer {
       lane v_onsager = 0.f, of_variances = 0.f;
       for (size k = 0, i = t * is.users; k < is.users; k++, i++) {
         product = plus_product(product, now.x.one(0, i), now.s(k, l));
-        v_onsager = v_onsager + now.v_x.one(0, i) * scratch.s_power(k, l) + scratch.x_power.one(0, i) * now.v_s(k, l);
+        v_onsager =
+            v_onsager + now.v_x.one(0, i) * scratch.s_power(k, l) + scratch.x_power.one(0, i) * now.v_s(k, l);
         of_variances = of_variances + now.v_x.one(0, i) * now.v_s(k, l);
       }
       lane v_p = at_least(damped(old.v_p(t, l), v_onsager + of_variances, weight.bilinear), is.min_variance);

@@ -1,7 +1,7 @@
 // All that differs between a CPU and CUDA.
 //
-// A `lane` is WIDTH neighbours in a row. TEAMS teams share the jobs of a parallel loop, and wait for each other
-// at a barrier. Between two barriers, no job may read what another writes.
+// A `lane` is WIDTH neighbours in a row. TEAMS teams share the jobs of a parallel loop, and wait for each
+// other at a barrier. Between two barriers, no job may read what another writes.
 #pragma once
 
 using size = long long;
@@ -42,7 +42,8 @@ template <class Job> FN void each_one(int rows, int columns, Job job) {
   for (int i = threadIdx.x; i < rows * columns; i += TEAMS * WIDTH) job(i / columns, i % columns);
 }
 
-#else  // ---- One team. A lane is two vector registers, so that two chains of arithmetic are always in flight.
+#else  // ---- One team. A lane is two vector registers, so that two chains of arithmetic are always in
+       // flight.
 #define FN inline __attribute__((always_inline, flatten))
 #define OUT_OF_LINE inline __attribute__((noinline, flatten))
 #define PRAGMA(text) _Pragma(#text)
@@ -76,7 +77,7 @@ FN int member() { return 0; }
 FN void barrier() {}
 FN bool interrupted(const int* flag) { return __atomic_load_n(flag, __ATOMIC_RELAXED); }
 
-#define ON_BOTH_HALVES(name, expression)                       \
+#define ON_BOTH_HALVES(name, expression)                              \
   FN floats on_half_##name(floats x, floats y) { return expression; } \
   FN lane name(lane x, lane y) { return {on_half_##name(x.low, y.low), on_half_##name(x.high, y.high)}; }
 ON_BOTH_HALVES(at_least, x < y ? y : x)  // as in torch, a NaN stays
@@ -94,12 +95,17 @@ FN lane is_before(int column, int end) {
   return at_most(at_least(float(end - column) - lane(offsets, offsets + WIDTH / 2.f), 0.f), 1.f);
 }
 
-template <int BYTES> struct Vector { typedef float type __attribute__((vector_size(BYTES))); };
+template <int BYTES> struct Vector {
+  typedef float type __attribute__((vector_size(BYTES)));
+};
 template <int BYTES> FN float sum_by_halves(typename Vector<BYTES>::type x) {
   if constexpr (BYTES == 16) {
     return (x[0] + x[2]) + (x[1] + x[3]);
   } else {
-    union { decltype(x) whole; typename Vector<BYTES / 2>::type halves[2]; } split = {x};
+    union {
+      decltype(x) whole;
+      typename Vector<BYTES / 2>::type halves[2];
+    } split = {x};
     return sum_by_halves<BYTES / 2>(split.halves[0] + split.halves[1]);
   }
 }
@@ -142,7 +148,8 @@ template <class Job> FN void each_one(int rows, int columns, Job job) {
 }
 #endif
 
-// The sum of `part` over all teams. Every thread adds the same numbers in the same order, so all decide alike.
+// The sum of `part` over all teams. Every thread adds the same numbers in the same order, so all decide
+// alike.
 FN float sum_of_teams(lane part, float* slots) {
   float own = across(part), sum = 0;
   if (member() == 0) slots[team()] = own;

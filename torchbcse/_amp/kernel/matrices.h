@@ -4,7 +4,9 @@
 
 FN size padded(size count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
 
-struct Complex { lane re, im; };
+struct Complex {
+  lane re, im;
+};
 FN Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 FN Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
 FN Complex operator*(Complex a, lane b) { return {a.re * b, a.im * b}; }
@@ -28,16 +30,24 @@ struct Real {
 struct Planes {
   Real stacked;
   size rows;
-  FN Complex one(size row, size column) const { return {stacked.one(row, column), stacked.one(rows + row, column)}; }
-  FN Complex operator()(size row, size column) const { return {stacked(row, column), stacked(rows + row, column)}; }
-  FN void set(size row, size column, Complex z) const { stacked(row, column) = z.re, stacked(rows + row, column) = z.im; }
+  FN Complex one(size row, size column) const {
+    return {stacked.one(row, column), stacked.one(rows + row, column)};
+  }
+  FN Complex operator()(size row, size column) const {
+    return {stacked(row, column), stacked(rows + row, column)};
+  }
+  FN void set(size row, size column, Complex z) const {
+    stacked(row, column) = z.re, stacked(rows + row, column) = z.im;
+  }
 };
 
 // The right factor of a product, one lane of columns after another: the order in which `multiply` reads it.
 struct Panels {
   float* values;
   int rows, columns;
-  FN float& one(size row, size column) const { return values[(column / WIDTH * rows + row) * WIDTH + column % WIDTH]; }
+  FN float& one(size row, size column) const {
+    return values[(column / WIDTH * rows + row) * WIDTH + column % WIDTH];
+  }
 };
 
 // Hands out memory. With none to hand out, it only counts.
@@ -48,7 +58,9 @@ struct Arena {
     used += padded(count);
     return start ? start + used - padded(count) : nullptr;
   }
-  FN Real real(int rows, int columns) { return {take(rows * padded(columns)), rows, columns, padded(columns)}; }
+  FN Real real(int rows, int columns) {
+    return {take(rows * padded(columns)), rows, columns, padded(columns)};
+  }
   FN Planes planes(int rows, int columns) { return {real(2 * rows, columns), rows}; }
   FN Panels panels(int rows, int columns) { return {take(rows * padded(columns)), rows, columns}; }
 };
@@ -59,8 +71,10 @@ struct Reader {
   FN const float* take(size count) { return (next += count) - count; }
   OUT_OF_LINE void operator()(Real to, float padding = 0) {
     const float* from = take(size(to.rows) * to.columns);
-    each_one(to.rows, to.columns, [&](size row, size column) { to.one(row, column) = from[row * to.columns + column]; });
-    each_one(to.rows, to.pitch - to.columns, [&](size row, size extra) { to.one(row, to.columns + extra) = padding; });
+    each_one(to.rows, to.columns,
+             [&](size row, size column) { to.one(row, column) = from[row * to.columns + column]; });
+    each_one(to.rows, to.pitch - to.columns,
+             [&](size row, size extra) { to.one(row, to.columns + extra) = padding; });
   }
   FN void operator()(Planes to) { (*this)(to.stacked); }
 };
@@ -68,7 +82,8 @@ struct Writer {
   float* next;
   OUT_OF_LINE void operator()(Real from) {
     float* to = next;
-    each_one(from.rows, from.columns, [&](size row, size column) { to[row * from.columns + column] = from.one(row, column); });
+    each_one(from.rows, from.columns,
+             [&](size row, size column) { to[row * from.columns + column] = from.one(row, column); });
     next += size(from.rows) * from.columns;
   }
   FN void operator()(Planes from) { (*this)(from.stacked); }
@@ -79,7 +94,8 @@ struct Writer {
 };
 
 // `height` rows and one lane of left @ right. Their sums stay in registers.
-template <int ROWS> FN void multiply_tile(Real left, Panels right, Real result, size first, int height, size column) {
+template <int ROWS>
+FN void multiply_tile(Real left, Panels right, Real result, size first, int height, size column) {
   if constexpr (ROWS > 1)
     if (height < ROWS) return multiply_tile<ROWS - 1>(left, right, result, first, height, column);
   lane sums[ROWS];
@@ -94,7 +110,8 @@ template <int ROWS> FN void multiply_tile(Real left, Panels right, Real result, 
 
 // result = left @ right. The tiles of one panel follow each other, while it is in the cache.
 OUT_OF_LINE void multiply(Real left, Panels right, Real result) {
-  const int tiles = (left.rows + TILE_ROWS - 1) / TILE_ROWS, height = left.rows / tiles, taller = left.rows % tiles;
+  const int tiles = (left.rows + TILE_ROWS - 1) / TILE_ROWS, height = left.rows / tiles,
+            taller = left.rows % tiles;
   each(padded(right.columns) / WIDTH, tiles * WIDTH, [&](size panel, size place) {
     const size tile = place / WIDTH, first = tile * height + (tile < taller ? tile : taller);
     multiply_tile<TILE_ROWS>(left, right, result, first, height + (tile < taller), panel * WIDTH + member());

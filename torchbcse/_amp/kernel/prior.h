@@ -1,4 +1,5 @@
-// The support chain and the M-step of the channel's prior: the twin of chain.py, and of `update_prior` in mstep.py.
+// The support chain and the M-step of the channel's prior: the twin of chain.py, and of `update_prior` in
+// mstep.py.
 #pragma once
 #include "layer.h"
 
@@ -9,7 +10,8 @@ struct PriorUpdate {
 
   FN PriorUpdate(const Settings& is, Arena& memory, Arena&)
       : is(is), phi(memory.real(is.users, 1)), sums(memory.take(TEAMS)) {
-    Real* on_the_grid[] = {&q_power, &v_q, &logit_out, &evidence, &forward, &backward, &logit_in, &support, &energy, &leaves};
+    Real* on_the_grid[] = {&q_power,  &v_q,      &logit_out, &evidence, &forward,
+                           &backward, &logit_in, &support,   &energy,   &leaves};
     for (Real* matrix : on_the_grid) *matrix = memory.real(is.users, is.angles);
   }
 
@@ -23,13 +25,16 @@ struct PriorUpdate {
       if (is.markov) pass_along_chain(sparsity, p01);
       maximise(sparsity, p01);
     }
-    if (!is.markov) each(is.users, is.angles, [&](size k, size l) { logit_in(k, l) = logarithm(odds(sparsity)); });
+    if (!is.markov)
+      each(is.users, is.angles, [&](size k, size l) { logit_in(k, l) = logarithm(odds(sparsity)); });
     barrier();
     output(phi), output(sparsity), output(p01), output(logit_in), output(support);
   }
 
   static FN float odds(float probability) { return probability / (1 - probability); }
-  static FN float clamped(float x, float least, float most) { return x = x < least ? least : x, x > most ? most : x; }
+  static FN float clamped(float x, float least, float most) {
+    return x = x < least ? least : x, x > most ? most : x;
+  }
 
   // (62). The chain's messages start flat, which is all that an i.i.d. support needs.
   OUT_OF_LINE void weigh_evidence(float sparsity) const {
@@ -62,10 +67,11 @@ struct PriorUpdate {
     each(is.users, WIDTH, [&](size k, size first) {
       lane weight = 0.f, weighted = 0.f;
       for (size l = first; l < support.pitch; l += WIDTH) {
-        logit_in(k, l) = logarithm(forward(k, l) * backward(k, l));  // (63)
+        logit_in(k, l) = logarithm(forward(k, l) * backward(k, l));                        // (63)
         lane omega = is_before(l, is.angles) * sigmoid(logit_in(k, l) + logit_out(k, l));  // (60)
         support(k, l) = omega, weight = weight + omega, weighted = weighted + omega * energy(k, l);
-        first_active = first_active + omega * is_before(l, 1), before_last = before_last + omega * is_before(l, is.angles - 1);
+        first_active = first_active + omega * is_before(l, 1),
+        before_last = before_last + omega * is_before(l, is.angles - 1);
       }
       active = active + weight;
       phi(k, first) = at_least(across(weighted) / across(weight), is.min_power);  // (41b)
@@ -85,7 +91,8 @@ struct PriorUpdate {
     sparsity = clamped(counted / is.users, is.min_probability, 1 - is.min_probability);  // (41d)
     if (!is.markov) return;
     const float left = sum_of_teams(leaving, sums), could_leave = sum_of_teams(before_last, sums);
-    const float most = (1 - is.min_probability) * clamped(1 / sparsity - 1, 0, 1);  // keeps p10 a probability too
+    const float most =
+        (1 - is.min_probability) * clamped(1 / sparsity - 1, 0, 1);  // keeps p10 a probability too
     p01 = clamped(left / could_leave, is.min_probability, most);
   }
 };

@@ -4,12 +4,12 @@
 
 // The same fields, in the same order, as `Settings` in calls.py.
 struct Settings {
-  int users, columns, antennas, angles;    // K, T, N, L
-  int atom_planes;                         // 0 with no dictionary, 1 for a real one, 2 for a complex one
+  int users, columns, antennas, angles;  // K, T, N, L
+  int atom_planes;                       // 0 with no dictionary, 1 for a real one, 2 for a complex one
   int unequal_gains;
-  int repeats;                             // layers, or updates of the prior
-  int fresh;                               // whether the first layer is undamped
-  int window;                              // of paper damping; 0 under a schedule
+  int repeats;  // layers, or updates of the prior
+  int fresh;    // whether the first layer is undamped
+  int window;   // of paper damping; 0 under a schedule
   int markov, sparsity_from_all;
   float minimum, maximum, growth, shrink;  // of paper damping
   float min_variance, min_precision, logit_limit, min_probability, min_power;
@@ -28,7 +28,8 @@ struct Messages {
     q = memory.planes(K, L), v_q = memory.real(K, L);
     product = memory.planes(T, L), v_onsager = memory.real(T, L), v_p = memory.real(T, L);
     gamma = memory.planes(T, L), v_gamma = memory.real(T, L);
-    w = memory.planes(linear_rows, L), w_bar = memory.planes(linear_rows, L), v_w = memory.real(linear_rows, L);
+    w = memory.planes(linear_rows, L), w_bar = memory.planes(linear_rows, L),
+    v_w = memory.real(linear_rows, L);
     beta = memory.planes(linear_rows, is.antennas);
     v_beta = memory.real(linear_rows, is.unequal_gains ? is.antennas : 1);
     v_u = memory.real(linear_rows, v_beta.columns);
@@ -71,14 +72,18 @@ struct Problem {
   Factor atoms, gains;
   Planes y;
   Real phi, logit_in;
-  Real angle_gain;  // (1, L): each angle's gains, summed over the antennas; 0 in the padding
+  Real angle_gain;              // (1, L): each angle's gains, summed over the antennas; 0 in the padding
   Real noise_var, signal_step;  // (1, 1)
 
   FN Problem(const Settings& is, Arena& memory, Arena& fast_memory)
-      : atoms(is, is.atom_planes, fast_memory), gains(is, is.unequal_gains, memory),
-        y(memory.planes(is.columns, is.antennas)), phi(memory.real(is.users, is.angles)),
-        logit_in(memory.real(is.users, is.angles)), angle_gain(memory.real(1, is.angles)),
-        noise_var(memory.real(1, 1)), signal_step(memory.real(1, 1)) {}
+      : atoms(is, is.atom_planes, fast_memory),
+        gains(is, is.unequal_gains, memory),
+        y(memory.planes(is.columns, is.antennas)),
+        phi(memory.real(is.users, is.angles)),
+        logit_in(memory.real(is.users, is.angles)),
+        angle_gain(memory.real(1, is.angles)),
+        noise_var(memory.real(1, 1)),
+        signal_step(memory.real(1, 1)) {}
 
   OUT_OF_LINE void read(const Settings& is, Reader& reader) const {
     reader(y), reader(phi, 1), reader(logit_in), reader(noise_var), reader(signal_step);
@@ -86,7 +91,8 @@ struct Problem {
     barrier();
     each(1, is.angles, [&](size, size l) {
       lane sum = is.unequal_gains ? 0.f : is_before(l, is.angles);
-      for (size n = 0; is.unequal_gains && n < is.antennas; n++) sum = sum + *(lane*)&gains.to_angles.one(n, l);
+      for (size n = 0; is.unequal_gains && n < is.antennas; n++)
+        sum = sum + *(lane*)&gains.to_angles.one(n, l);
       angle_gain(0, l) = sum;
     });
     barrier();
@@ -99,7 +105,8 @@ struct Product {
   size rows, beside;  // where the products with the imaginary atoms begin; 0 if there are none
 
   FN Product(const Settings& is, int columns, Arena& memory)
-      : planes(memory.real(2 * is.columns, is.atom_planes * padded(columns))), rows(is.columns),
+      : planes(memory.real(2 * is.columns, is.atom_planes * padded(columns))),
+        rows(is.columns),
         beside(is.atom_planes == 2 ? padded(columns) : 0) {}
 
   FN Complex operator()(size t, size column, float sign_of_imaginary = 1) const {
@@ -119,12 +126,19 @@ struct Scratch {
   float* sums;
 
   FN Scratch(const Settings& is, Arena& memory)
-      : w_at_antennas(is, is.antennas, memory), fit(is, is.antennas, memory), beta_at_angles(is, is.angles, memory),
+      : w_at_antennas(is, is.antennas, memory),
+        fit(is, is.antennas, memory),
+        beta_at_angles(is, is.angles, memory),
         v_w_at_antennas(memory.real(is.columns, is.unequal_gains ? is.antennas : 1)),
         v_beta_at_angles(memory.real(is.columns, is.unequal_gains * is.angles)),
-        x_power(memory.real(1, is.columns * is.users)), s_power(memory.real(is.users, is.angles)),
-        gain(memory.real(is.users, is.angles)), logit(memory.real(is.users, is.angles)),
-        active(memory.real(is.users, is.angles)), if_active(memory.real(is.users, is.angles)),
-        correlation(memory.planes(1, x_power.columns)), precision(memory.real(1, x_power.columns)),
-        feedback(memory.real(1, x_power.columns)), sums(memory.take(TEAMS)) {}
+        x_power(memory.real(1, is.columns * is.users)),
+        s_power(memory.real(is.users, is.angles)),
+        gain(memory.real(is.users, is.angles)),
+        logit(memory.real(is.users, is.angles)),
+        active(memory.real(is.users, is.angles)),
+        if_active(memory.real(is.users, is.angles)),
+        correlation(memory.planes(1, x_power.columns)),
+        precision(memory.real(1, x_power.columns)),
+        feedback(memory.real(1, x_power.columns)),
+        sums(memory.take(TEAMS)) {}
 };
