@@ -146,12 +146,13 @@ def report_kernel(blocks: int, device: torch.device) -> None:
         ("lens", LensArray(128), USERS, blocks),
         ("irregular array", LinearArray.irregular(128), USERS, blocks),
         ("N=50, K=5", ULA(50), 5, blocks),
-        ("N=640, K=40, L=800", ULA(640), 40, max(1, blocks // 16)),
+        ("N=640, K=40, L=800", ULA(640), 40, max(1, blocks // 32)),
     ]
+    seconds_a_block(AEMMP(ULA(8), 2, amp_layers=2, kernel="fused"), 1, device, repeats=1)  # builds it
     for name, array, users, count in cases:
         fused, plain = (
-            seconds_a_block(AEMMP(array, users, kernel=kernel), count, device, repeats)
-            for kernel, repeats in (("fused", 2), ("torch", 1))
+            seconds_a_block(AEMMP(array, users, kernel=kernel), count, device, repeats=1)
+            for kernel in ("fused", "torch")
         )
         print(
             f"{name}: the kernel is {plain[0] / fused[0]:.1f} times as fast as torch; "
