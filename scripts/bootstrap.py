@@ -73,7 +73,7 @@ def main(arguments: list[str]) -> None:
     run("ruff", "check", ".", folder=ROOT)
     run("ruff", "format", "--check", ".", folder=ROOT)
     check_types_and_imports()
-    run("pytest", *arguments[1:], folder=ROOT)
+    run("pytest", *(arguments[1:] or ["--numprocesses=2", "--dist=loadfile"]), folder=ROOT)
 
 
 if __name__ == "__main__":

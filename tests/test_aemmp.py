@@ -193,9 +193,14 @@ def test_every_departure_changes_the_result(name):
     assert not torch.allclose(changed.x, AEMMP(ARRAY, 3, **SHORT)(y).x, atol=1e-4)
 
 
-def test_a_constant_schedule_is_the_constant_damping_model():
+@pytest.mark.parametrize("kernel", ["torch", "fused"])
+@torch.no_grad()
+def test_a_constant_schedule_is_the_constant_damping_model(kernel):
     y, schedule = received().y, Schedule(3, 6, 0.4, start_noise=Reading().start_noise).unfreeze()
-    assert torch.equal(AEMMP(ARRAY, 3, schedule=schedule)(y).x, AEMMP(ARRAY, 3, schedule=0.4, **SHORT)(y).x)
+    assert torch.equal(
+        AEMMP(ARRAY, 3, schedule=schedule, kernel=kernel)(y).x,
+        AEMMP(ARRAY, 3, schedule=0.4, kernel=kernel, **SHORT)(y).x,
+    )
 
 
 def test_gradcheck_on_a_short_model():
