@@ -22,6 +22,11 @@ sweep:
 
 # Pairs [method, against]; those with an absent arm are passed over.
 comparisons:
+  - [unrolled, paper_full_random]
+  - [unrolled, constant_unmixing]
+  - [unrolled, unrolled_untrained]
+  - [unrolled, learned]
+  - [unrolled_untrained, initial_random]
   - [learned, paper_full_random]
   - [learned, paper_full_spectral]
   - [learned, start_only_searched]

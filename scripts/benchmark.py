@@ -115,6 +115,7 @@ def report_speed(options: argparse.Namespace, device: torch.device) -> None:
             2,
         ),
         Case("learned", "learned", AEMMP.pretrained(ARRAY, USERS), many),
+        Case("learned", "unrolled", AEMMP.pretrained(ARRAY, USERS, name="unrolled"), many),
         Case("receiver", "BlindReceiver, Gaussian", BlindReceiver(ARRAY, USERS), many, 2),
         Case("receiver", "BlindReceiver, 16QAM", BlindReceiver(ARRAY, USERS, constellation="16qam"), many),
     ]

@@ -256,7 +256,9 @@ def test_every_config_composes_and_builds(command, overrides):
     entries = [settings.model] if command == "train" else settings.methods.values()
     for entry in entries:
         arguments = {
-            key: value for key, value in entry.items() if key not in ("given", "flatten", "num_users")
+            key: value
+            for key, value in entry.items()
+            if key not in ("given", "flatten", "untrained", "num_users")
         }
         assert build("entry", arguments, array=array, num_users=settings.num_users).array is array
 

@@ -193,3 +193,11 @@ def test_standard_channels_have_the_spectrum_of_sionnas_own(scenario):
 
     for found, expected in zip(spectra(ours.mT.numpy()), spectra(theirs.numpy()), strict=True):
         np.testing.assert_allclose(found, expected, atol=0.04)
+
+
+def test_the_shipped_unrolled_model_beats_the_schedule_alone_from_the_same_start():
+    blocks = simulate(ULA(128), 8, blocks=24, snr_db=40, seed=3)
+    models = [AEMMP.pretrained(ULA(128), 8, name=name) for name in ("unrolled", "random")]
+    unrolled, schedule_alone = (metrics.aligned_nmse(model(blocks.y).x, blocks.x).mean() for model in models)
+    assert unrolled < schedule_alone - 1
+    assert (models[0].start, models[0].em_rounds * models[0].amp_layers) == ("random", 120)

@@ -10,3 +10,5 @@ learned: {_target_: torchbcse.AEMMP.pretrained}
 learned_random: {_target_: torchbcse.AEMMP.pretrained, name: random}
 flattened_searched: {_target_: torchbcse.AEMMP.pretrained, flatten: true}
 flattened_random: {_target_: torchbcse.AEMMP.pretrained, name: random, flatten: true}
+unrolled: {_target_: torchbcse.AEMMP.pretrained, name: unrolled}
+unrolled_untrained: {_target_: torchbcse.AEMMP.pretrained, name: unrolled, untrained: true}

@@ -209,8 +209,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
     ) -> "AEMMP":
         """A model with a learned schedule that ships in the package; it suits any array and size.
 
-        ``name`` is the start that it was trained from: ``"searched"`` or ``"random"``. ``settings`` are
-        further arguments of ``AEMMP``.
+        ``name`` is ``"searched"`` or ``"random"``, schedules for those starts; or ``"unrolled"``, which adds
+        the unmixing step and a network prior to the random start. ``settings`` are further arguments of ``AEMMP``.
         """
         return cls.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
 

@@ -38,6 +38,7 @@ _LOOKS = {
     "sbl": Look("SBL, K pilots", "#9467bd", "P", "-."),
     "pilot_ls": Look("Least squares, K pilots", "#e377c2", "X", "-."),
     "semi_blind": Look("Semi-blind, K pilots", "#393b79", "h", "-."),
+    "unrolled": Look("Unrolled AEM-MP", "#d62728", "s"),
     "learned_random": Look("Learned AEM-MP, random start", "#e7ba52", "D"),
 }
 # The arms of the ablation; each comes from either start, as in "damping_random".
