@@ -37,7 +37,8 @@ hydra:
         torchbcse experiment --multirun hydra/launcher=joblib experiment=ula shards=4 shard=0,1,2,3
         torchbcse experiment experiment=ula redraw=true
 
-      Groups (arm, logger, model, trainer, and the overlays arms, quick and shipped are for `train`):
+      Groups (arm, data, logger, model, trainer, and the overlays arms, quick, shipped, unmixing_constants
+      and unrolled are for `train`):
       $APP_CONFIG_GROUPS
       Settings:
       $CONFIG

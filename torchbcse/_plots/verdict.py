@@ -36,6 +36,9 @@ def error_against_depth(blocks: Sequence[Row], styles: Looks) -> Figure:
             depths, [100 * (values > FAILURE_DB).mean() for values in nmse], **line, markersize=4, linewidth=1
         )
     failed.set_xscale("log")
+    ticks = sorted({rows[0]["layers"] for arms in series.values() for rows in arms})
+    failed.set_xticks(ticks, [f"{depth:g}" for depth in ticks])
+    failed.set_xticks([], minor=True)
     _label(error, "", "Mean NMSE of X (dB)")
     _label(failed, "AMP layers", "Failed blocks (%)")
     _legend(figure, error)
@@ -58,6 +61,8 @@ def paired_differences(differences: Sequence[Row]) -> Figure:
     panel.set_ylim(len(differences) - 0.5, -0.5)
     panel.set_xscale("symlog", linthresh=1)  # gains of a tenth of a dB stand beside gains of thirty
     panel.xaxis.set_major_formatter("{x:g}")
+    panel.margins(x=0.1)
+    panel.autoscale(axis="x")
     _label(panel, "Gain (dB), 95 % interval", "")
     return figure
 
@@ -71,7 +76,7 @@ def damping_over_layers(traces: Mapping[str, Tensor], styles: Looks, snr_db: flo
         panel.fill_between(layers, trace.amin(-1), trace.amax(-1), color=color, alpha=0.12, linewidth=0)
         panel.plot(layers, trace.mean(-1), color=color, label=name, linewidth=1)
     panel.set_ylim(bottom=0)
-    _label(panel, f"Layer, in one block at {snr_db:g} dB", "Weight of the new message")
+    _label(panel, f"Layer, in one block at {snr_db:g} dB", "Weight of the new value")
     _legend(figure, panel)
     return figure
 
