@@ -210,7 +210,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         """A model with a learned schedule that ships in the package; it suits any array and size.
 
         ``name`` is ``"searched"`` or ``"random"``, schedules for those starts; or ``"unrolled"``, which adds
-        the unmixing step and a network prior to the random start. ``settings`` are further arguments of ``AEMMP``.
+        the unmixing step and a network prior to the random start. ``settings`` go to ``AEMMP``.
         """
         return cls.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
 
