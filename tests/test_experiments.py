@@ -390,6 +390,10 @@ def test_a_checkpoint_meets_rivals_of_its_start_and_depth_and_gets_the_verdict(c
         assert [row["nmse_x"] for row in rows if row["method"] == name] == pytest.approx(expected, abs=0.02)
 
 
+def test_an_ablation_refuses_an_empty_method(capsys):
+    assert "needs a _target_" in refused(capsys, "ablate", *SMALL, "+methods.mine={}", "only=start_only")
+
+
 def test_a_verdict_tells_a_gain_from_a_loss_and_from_nothing():
     noise = np.random.default_rng(0).normal(0, 0.3, (1, 40))
     arms = {

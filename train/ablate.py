@@ -33,7 +33,10 @@ def ablate(config: Ablate) -> None:
     point = points_of(config, "test")[0]
     trained = trained_arms(config.checkpoints, config.model)
     own = dict(reversed(trained))  # the first seed of each
-    entries = [(name, entry) for name, entry in config.methods.items() if entry and name not in own] + trained
+    entries = [
+        (name, entry) for name, entry in config.methods.items() if entry is not None and name not in own
+    ]
+    entries += trained
     pairs = [(method, against) for method, against in config.comparisons]
     for name in dict(trained):
         rivals = rivals_of((name, own[name]), build_method(name, own[name], point), entries)
