@@ -24,6 +24,13 @@ def as_tensor(value: ArrayLike | Tensor) -> Tensor:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
+def dtype_in(precision: torch.dtype, value: Tensor) -> torch.dtype:
+    """The dtype of ``value`` in that ``precision``: real stays real, and integers and flags as they are."""
+    if value.is_complex():
+        return precision.to_complex()
+    return precision.to_real() if value.is_floating_point() else value.dtype
+
+
 def accepts_numpy(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Let ``function`` take NumPy arrays for tensors. All arrive on the device of the first tensor."""
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchbcse._aemmp.schedules import Schedule, Unmixing
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.prior import Prior, overrides
+from torchbcse._tensors import dtype_in
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _STEP_SIZES = {
@@ -59,11 +60,7 @@ def in_precision_of(like: Tensor, module: _Module) -> _Module:
             return in_precision_of(like, value)
         if value is None or name == "grid":
             return value
-        if value.is_complex() or value.is_floating_point():
-            return value.to(
-                like.device, like.dtype.to_complex() if value.is_complex() else like.dtype.to_real()
-            )
-        return value.to(like.device)
+        return value.to(like.device, dtype_in(like.dtype, value))
 
     own = {kind: vars(module)[kind] for kind in ("_parameters", "_buffers", "_modules")}
     changed = {

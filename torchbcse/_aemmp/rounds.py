@@ -94,18 +94,14 @@ class Rounds:
             if state is None or self.tolerance is None or not all_stopped(running):
                 with torch.set_grad_enabled(record and index >= first_recorded):
                     messages, damping = self._e_step(messages, parameters, index, start, steps)
-                new = Round(
-                    messages,
-                    parameters.problem._replace(levels=None, belief=None),
-                    parameters.angles,
-                    parameters.prior,
-                    damping,
-                )
+                # Kept from before any cut, so that a loss on this round still has its graph.
+                found, ran_on = messages, parameters
                 if self.detach_every and (index + 1) % self.detach_every == 0:
                     messages, parameters = map_tensors(Tensor.detach, (messages, parameters))
                 with torch.set_grad_enabled(record and index + 1 >= first_recorded):
                     parameters = self._m_step(messages, parameters, index, start, steps)
-                new = new._replace(prior=parameters.prior)
+                per_block = ran_on.problem._replace(levels=None, belief=None)
+                new = Round(found, per_block, ran_on.angles, parameters.prior, damping)
                 if state is not None and self.tolerance is not None:
                     change = relative_change(new.messages.x, state.messages.x)
                     new = choose_blocks(running, new, state)

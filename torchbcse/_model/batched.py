@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchbcse._tensors import map_tensors
+from torchbcse._tensors import dtype_in, map_tensors
 
 
 class Batched:
@@ -65,10 +65,7 @@ class Batched:
             raise ValueError(f"dtype must be of single or double precision, got {dtype}")
 
         def moved(value: Tensor) -> Tensor:
-            kind = None
-            if dtype is not None and (value.is_complex() or value.is_floating_point()):
-                kind = dtype.to_complex() if value.is_complex() else dtype.to_real()
-            return value.to(device, kind, non_blocking)
+            return value.to(device, None if dtype is None else dtype_in(dtype, value), non_blocking)
 
         return map_tensors(moved, self)
 
