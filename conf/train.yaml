@@ -9,6 +9,7 @@ defaults:
   - trainer: default
   - logger: csv
   - experiment: null
+  - ladder: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

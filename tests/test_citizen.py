@@ -19,6 +19,7 @@ from torchbcse import (
     Constellation,
     Frame,
     KnownGridChannel,
+    LearnedPrior,
     LensArray,
     Reading,
     Schedule,
@@ -75,6 +76,21 @@ def test_a_state_dict_brings_the_schedules_constants(name):
     assert all(value.dtype == torch.float64 for value in state.values())
     model.load_state_dict({key: (value + value) / 2 for key, value in state.items()})
     assert torch.equal(model(BLOCKS.y).x, source(BLOCKS.y).x)
+
+
+def test_a_state_dict_brings_our_networks_and_the_unmixing_step():
+    source, model = AEMMP.pretrained(ARRAY, 2), AEMMP(ARRAY, 2, start="searched", schedule=Schedule(15, 8))
+    with pytest.warns(UserWarning, match="LearnedPrior"):
+        model.load_state_dict(source.state_dict())
+    assert torch.equal(model(BLOCKS.y).x, source(BLOCKS.y).x)
+
+
+def test_a_new_prior_stays_when_a_model_starts_from_a_schedule():
+    model = AEMMP(ARRAY, 2, schedule=Schedule(15, 8), prior=LearnedPrior(), unmixing=True)
+    model.load_state_dict(AEMMP.pretrained(ARRAY, 2, name="random").state_dict(), strict=False)
+    assert isinstance(model.prior, LearnedPrior)
+    assert model.unmixing is not None
+    assert model.schedule.damping.any()
 
 
 def test_a_state_dict_brings_the_settings_and_says_so():

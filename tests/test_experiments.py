@@ -376,12 +376,22 @@ def test_a_checkpoint_meets_rivals_of_its_start_and_depth_and_gets_the_verdict(c
     assert len(lines) <= 10
     assert lines[:-1] == Path("a/verdict.txt").read_text().splitlines()
     blocks, rows = simulate(ULA(16), 2, blocks=4, block_length=24), read_table(Path("a/blocks.csv"))
+    tuned = AEMMP.pretrained(ULA(16), 2, name="tuned_searched_120")
     rivals = {
         "mine_untrained": AEMMP(
             ULA(16), 2, start="searched", schedule=Schedule(3, 4, signal_step=0.5), unmixing=True
         ),
-        "paper_3x4_searched": AEMMP(ULA(16), 2, start="searched", em_rounds=3, amp_layers=4),
         "start_only_searched": StartOnly(ULA(16), 2, start="searched"),
+        "tuned_12_searched": AEMMP(
+            ULA(16),
+            2,
+            start="searched",
+            em_rounds=min(12, tuned.em_rounds),
+            amp_layers=-(-12 // tuned.em_rounds),
+            schedule=tuned.schedule,
+            reading=tuned.reading,
+        ),
+        "paper_3x4_searched": AEMMP(ULA(16), 2, start="searched", em_rounds=3, amp_layers=4),
     }
     for line, (name, rival) in zip(lines[1:], rivals.items(), strict=False):
         assert line.startswith("mine ")
@@ -398,9 +408,10 @@ def test_a_verdict_tells_a_gain_from_a_loss_and_from_nothing():
     noise = np.random.default_rng(0).normal(0, 0.3, (1, 40))
     arms = {
         "mine": (-30, 120),
-        "short": (-20, 120),
-        "long": (-29.5, 900),
-        "full": (-33, 4500),
+        "paper_short_random": (-20, 120),
+        "paper_900": (-29.5, 900),
+        "paper_full_random": (-33, 4500),
+        "tuned_120": (-28, 120),
         "twin": (-30, 120),
     }
     rows = [
@@ -408,13 +419,14 @@ def test_a_verdict_tells_a_gain_from_a_loss_and_from_nothing():
         for shift, (name, (level, layers)) in enumerate(arms.items())
         for row in rows_of(name, level + np.roll(noise, shift))
     ]
-    differences = [row for rival in ("short", "full", "twin") for row in compare(rows, "mine", rival)]
-    _, gain, loss, nothing, depth = verdict(rows, differences, ["mine"], ["full", "long", "short"])
+    rivals = ("paper_short_random", "paper_full_random", "twin")
+    differences = [row for rival in rivals for row in compare(rows, "mine", rival)]
+    _, gain, loss, nothing, to_mine, to_exact = verdict(rows, differences, ["mine"], list(arms)[1:-1])
     assert gain.startswith("mine gains 10.00 dB (9.")
     assert loss.startswith("mine loses 3.00 dB (2.")
     assert "gains nothing" in nothing
-    assert "needs 900 (long)" in depth
-    assert "Even at 120 layers" in verdict(rows, differences, ["mine"], ["short"])[-1]
+    assert to_mine.endswith("of mine, which has 120: paper 900; tuned more than 120.")
+    assert to_exact.endswith("of paper_full_random, which has 4,500: paper 4,500.")
 
 
 def rows_of(name, values):

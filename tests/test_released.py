@@ -3,6 +3,7 @@
 The files in stored/ were written by the release that they name. They are never made again.
 """
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -15,7 +16,9 @@ from commands import SMALL, TRAIN, run
 from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
-from torchbcse import AEMMP, ULA, Schedule
+from torchbcse import AEMMP, ULA, Schedule, simulate
+from torchbcse._aemmp.checkpoints import shipped
+from torchbcse._experiments.identity import method_identity
 from torchbcse._experiments.tables import read_table
 
 RELEASE = released.STORED / "release_326b6a8"
@@ -54,6 +57,9 @@ def test_a_break_would_be_seen(changed, broken):
 
 def test_no_public_name_or_argument_is_gone():
     now = released.python_surface()
+    # The default is the best shipped model, whichever that is.
+    (name,) = (argument for argument in now["torchbcse.AEMMP.pretrained"] if argument[0] == "name")
+    name[2] = "'searched'"
     assert not SURFACE["python"].keys() - now.keys()
     assert not [name for name, old in SURFACE["python"].items() if old and breaks(old, now[name])]
 
@@ -82,6 +88,23 @@ def test_a_released_state_dict_loads():
     model.load_state_dict(state)
     assert_close(model.schedule.damping, state["schedule.damping"], rtol=0, atol=0)
     assert model.schedule.damping.any()
+
+
+def test_a_released_state_dict_makes_the_default_model_the_released_one():
+    state = torch.load(RELEASE / "state_dict.pt", weights_only=True)
+    owner, searched = torch.nn.ModuleDict(), AEMMP.pretrained(ULA(16), 2, name="searched")
+    owner["model"] = AEMMP.pretrained(ULA(16), 2)
+    with pytest.warns(UserWarning, match="dropped"):
+        owner.load_state_dict({f"model.{key}": value for key, value in state.items()})
+    searched.load_state_dict(state)
+    y = simulate(ULA(16), 2, blocks=2).y
+    assert torch.equal(owner["model"](y).x, searched(y).x)
+
+
+def test_the_arms_that_meant_searched_keep_their_place_in_a_store():
+    named = {"_target_": "torchbcse.AEMMP.pretrained", "name": "searched"}
+    digest = hashlib.sha256(shipped("searched").read_bytes()).hexdigest()
+    assert method_identity(named) == {"_target_": "torchbcse.AEMMP.pretrained", "path": digest}
 
 
 @pytest.mark.usefixtures("in_tmp_path")

@@ -15,6 +15,7 @@ from torch.testing import assert_close
 import torchbcse.conf
 from torchbcse import AEMMP, ULA, Schedule, metrics, simulate
 from torchbcse._experiments.factory import build, build_array, build_channels
+from torchbcse._experiments.methods import with_likes_resolved
 from torchbcse.train import config, gradients
 
 CONF = Path(torchbcse.conf.__file__).parent
@@ -253,12 +254,19 @@ def test_every_config_composes_and_builds(command, overrides):
     settings = config.validated(composed, getattr(config, command.capitalize()), command)
     array = build_array(settings.array)
     build_channels(settings.channel, array, settings.num_users, "all")
-    entries = [settings.model] if command == "train" else settings.methods.values()
+    entries = (
+        [settings.model]
+        if command == "train"
+        else dict(with_likes_resolved(settings.methods.items())).values()
+    )
     for entry in entries:
+        if earlier_run := entry.get("path") or entry.get("prior", {}).get("path"):
+            Path(earlier_run).parent.mkdir(parents=True)
+            AEMMP.pretrained(array, 8, name="random").save(earlier_run)
         arguments = {
             key: value
             for key, value in entry.items()
-            if key not in ("given", "flatten", "untrained", "num_users")
+            if key not in ("given", "flatten", "untrained", "stretch_to", "num_users")
         }
         assert build("entry", arguments, array=array, num_users=settings.num_users).array is array
 

@@ -17,6 +17,7 @@ from torchbcse import (
     LearnedDamping,
     LearnedPrior,
     LensArray,
+    Prior,
     Schedule,
     SionnaChannel,
     metrics,
@@ -24,6 +25,7 @@ from torchbcse import (
 )
 from torchbcse._aemmp import rounds
 from torchbcse._amp.neighbours import around, neighbour_weights
+from torchbcse.baselines import StartOnly
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 ARRAY, SHORT = ULA(24), {"em_rounds": 4, "amp_layers": 5, "schedule": 0.3}
@@ -111,6 +113,31 @@ def test_neighbours_on_a_wide_panel_lie_above_as_well_as_beside():
     assert sorted((steps.abs().argmax(-1) * 2 + (steps.sum(-1) > 0)).tolist()) == [0, 1, 2, 3]
     assert_close(weights.sum(-1), torch.ones(len(grid), dtype=grid.dtype))
     assert around(torch.arange(5.0), None, 2).tolist() == [2.5, 3.5, 2, 0.5, 1.5]
+
+
+@pytest.mark.parametrize("array", [ARRAY, URA(6, 4)], ids=repr)
+def test_a_prior_sees_and_weights_the_beams_along_its_own_grid(array):
+    class Watcher(Prior):
+        def refine(self, belief):
+            self.peak = belief.angles[0, belief.beam_power[0, 0].argmax()]
+            return belief._replace(beam_leverage=torch.full_like(belief.v_q, 2.0))
+
+    grid, watcher = array.default_grid().flip(0), Watcher()
+    angle = grid[len(grid) // 3]
+    y = simulate(array, 1, channel=array.steering(angle[None])[None], dtype=torch.complex128).y
+    AEMMP(array, 1, grid=grid, tune_angles=False, unmixing=True, prior=watcher, **SHORT)(y)
+    assert_close(watcher.peak, angle)
+
+
+def test_the_beams_leverage_multiplies_their_share():
+    class Heavier(Prior):
+        def refine(self, belief):
+            return belief._replace(leverage=belief.leverage / 2, beam_leverage=1.5 * belief.leverage)
+
+    settings = {"unmixing": True, "grid_size": 37, **SHORT}
+    by_schedule = AEMMP(ARRAY, 3, **settings)
+    by_schedule.unmixing.beam_share[:, 0] = np.log(3)
+    assert_close(AEMMP(ARRAY, 3, prior=Heavier(), **settings)(Y).x, by_schedule(Y).x)
 
 
 def test_the_prior_follows_a_panels_neighbours_in_any_order_of_its_grid():
@@ -201,3 +228,34 @@ def test_the_shipped_unrolled_model_beats_the_schedule_alone_from_the_same_start
     unrolled, schedule_alone = (metrics.aligned_nmse(model(blocks.y).x, blocks.x).mean() for model in models)
     assert unrolled < schedule_alone - 1
     assert (models[0].start, models[0].em_rounds * models[0].amp_layers) == ("random", 120)
+
+
+def test_the_default_beats_its_computed_start_and_keeps_the_searched_schedule():
+    blocks, model = simulate(ULA(128), 8, blocks=24, snr_db=40, seed=3), AEMMP.pretrained(ULA(128), 8)
+    ours, start = (
+        metrics.aligned_nmse(method(blocks.y).x, blocks.x).mean()
+        for method in (model, StartOnly(ULA(128), 8, start="searched"))
+    )
+    assert ours < start - 0.5
+    assert_close(model.schedule.values(), AEMMP.pretrained(ULA(128), 8, name="searched").schedule.values())
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        {"grid_size": 61},
+        {"support": "iid"},
+        {"tune_angles": False},
+        {"project": False},
+        {"constellation": "16qam", "labels": True},
+        {"constellation": "qpsk", "project": False},
+        {"start": "spectral"},
+        {"round_tolerance": 1e-3},
+    ],
+    ids=str,
+)
+def test_overrides_suit_the_default_as_they_suit_its_schedule(override):
+    default, searched = (AEMMP.pretrained(ULA(40), 3, name=n, **override) for n in ("refined", "searched"))
+    blocks = simulate(ULA(40), 3, blocks=12, channel=ClusteredChannel(2, 10, 6), frame=default.frame)
+    ours, theirs = (metrics.aligned_nmse(m(blocks.y).x, blocks.x).median() for m in (default, searched))
+    assert ours < max(theirs + 1, -60)

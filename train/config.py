@@ -1,5 +1,6 @@
 """The typed form of each command's configuration. The defaults are in conf/."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
@@ -9,6 +10,9 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from torchbcse._experiments.settings import Common, Run
 
 _Config = TypeVar("_Config", bound="Common")
+
+# For names that carry a depth. OmegaConf's resolvers are global, hence the prefix.
+OmegaConf.register_new_resolver("torchbcse.product", lambda *factors: math.prod(factors), replace=True)
 
 
 @dataclass

@@ -15,12 +15,16 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
 
 from torchbcse._aemmp import checkpoints
+from torchbcse._aemmp.model import AEMMP
 from torchbcse._checks import check_count
 from torchbcse._core.atomic import atomic_write
+from torchbcse._experiments.arms import is_paper_damping
 from torchbcse._experiments.factory import build
 from torchbcse.train.config import Data, Optimizer, Train
 from torchbcse.train.data import SimulatedBlocks
+from torchbcse.train.learner import Learner
 from torchbcse.train.module import ScheduleLearner
+from torchbcse.train.paper_search import PaperSearch
 from torchbcse.train.scenarios import scenarios_of
 
 _DTYPES = {"32": torch.complex64, "64": torch.complex128}
@@ -39,7 +43,7 @@ def train(config: Train, folder: Path, *, multirun: bool = False) -> None:
         )
     torch.manual_seed(config.seed)  # a network's first weights
     scenarios = scenarios_of(config)
-    learner = ScheduleLearner([scenario.model for scenario in scenarios], config)
+    learner = _learner([scenario.model for scenario in scenarios], config)
     if dtype == torch.complex128:  # Lightning would convert only after a resume has rounded the weights
         learner.double()
     data = SimulatedBlocks(config, scenarios, dtype)
@@ -74,6 +78,11 @@ def train(config: Train, folder: Path, *, multirun: bool = False) -> None:
         ):
             print(f"{name:<22}{score['loss']:>10.2f}{score['nmse']:>12.2f}{score['failed']:>8.1%}")
         print(f"Saved {last}")
+
+
+def _learner(models: list[AEMMP], config: Train) -> Learner:
+    tunes_paper = config.optimizer.method == "search" and is_paper_damping(models[0])
+    return (PaperSearch if tunes_paper else ScheduleLearner)(models, config)
 
 
 def _trainer(config: Train, folder: Path, last: Path) -> lightning.Trainer:
@@ -117,7 +126,7 @@ def _check_folder(folder: Path) -> None:
             raise FileExistsError(f"{folder / name} already exists; {remedy}choose another out=")
 
 
-def _check_same_run(learner: ScheduleLearner, last: Path) -> None:
+def _check_same_run(learner: Learner, last: Path) -> None:
     if not last.exists():
         raise FileNotFoundError(f"there is no {last} to resume; set out= to the folder of the run")
     stored = checkpoints.read_record(last).get("training", {}).get("config", {})

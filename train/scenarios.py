@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbcse._aemmp.model import AEMMP
+from torchbcse._amp.prior import Prior
 from torchbcse._checks import check_choice
 from torchbcse._experiments.factory import SPLITS, build, build_array, build_channels
 from torchbcse._model.channels import ChannelModel
@@ -42,3 +43,8 @@ def scenarios_of(config: Train) -> list[Scenario]:
         channels = {split: build_channels(own.channel, array, own.num_users, split) for split in SPLITS}
         scenarios.append(Scenario(model, channels, own.block_length))
     return scenarios
+
+
+def stored_prior(path: str) -> Prior:
+    """The prior of a saved model, as the ``model.prior._target_`` of another."""
+    return AEMMP.load(path).prior

@@ -1,5 +1,5 @@
 # @package _global_
-# What AEMMP.pretrained loads, with model=searched or model=random.
+# What AEMMP.pretrained loads as "searched" and "random", with model=searched or model=random.
 command: train
 seed: 10
 model:

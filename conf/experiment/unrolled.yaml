@@ -7,6 +7,7 @@ defaults:
 
 command: train
 name: unrolled
+out: runs/shipped
 seed: 10
 data:
   snr_db: [10.0, 45.0]
@@ -14,7 +15,10 @@ data:
 optimizer:
   lr: 0.03
   network_lr: 0.006
-  half_life: 400
+  half_life: 200
 trainer:
-  max_steps: 1600
-  val_check_interval: 200
+  max_steps: 650
+  val_check_interval: 130
+hydra:
+  sweep:
+    subdir: ${name}/seed${seed}

@@ -3,10 +3,9 @@ defaults:
   - searched
   - _self_
 
-unmixing: 0.7
+unmixing: 1.0
 prior:
   _target_: torchbcse.LearnedPrior
-backprop_rounds: 12
+backprop_rounds: 9
 detach_every: 3
-schedule:
-  max_damping: 0.55
+backprop_prior: false

@@ -6,7 +6,8 @@ defaults:
 unmixing: 1.0
 prior:
   _target_: torchbcse.LearnedPrior
-backprop_rounds: 12 # the first rounds are chaotic, and their gradient is noise
+backprop_rounds: 9 # the first rounds are chaotic, and their gradient is noise
 detach_every: 3
+backprop_prior: false
 schedule:
   max_damping: 0.55

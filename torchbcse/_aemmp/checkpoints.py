@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchbcse._aemmp.networks import LearnedDamping, LearnedPrior
+from torchbcse._aemmp.networks import NETWORKS, blank_networks, describe_networks
 from torchbcse._aemmp.own_modules import is_step_size
 from torchbcse._aemmp.reading import Reading, checked_reading
 from torchbcse._aemmp.schedules import Schedule, Unmixing
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 KEY = "torchbcse"
 FORMAT_VERSION = 2
-DEFAULT_SCHEDULE = "searched"
+DEFAULT_SCHEDULE = "refined"
 _SHIPPED = Path(__file__).parents[1] / "schedules"
 _ARRAYS = {
     kind.__name__: kind
@@ -45,8 +45,7 @@ ALGORITHM_SETTINGS = (
 )
 _PLAIN_SETTINGS = ("num_users", "labels", *ALGORITHM_SETTINGS)
 _PARTS = ("schedule", "reading", "prior", "damping")  # arguments that may be of a user's class
-_NETWORKS = {kind.__name__: kind for kind in (LearnedPrior, LearnedDamping)}
-_BUILT_IN = (Schedule, AdaptiveDamping, Reading, Prior, type(None), *_NETWORKS.values())
+_BUILT_IN = (Schedule, AdaptiveDamping, Reading, Prior, type(None), *NETWORKS.values())
 
 
 def describe(model: "AEMMP") -> dict[str, Any]:
@@ -73,11 +72,7 @@ def describe(model: "AEMMP") -> dict[str, Any]:
         "grid": model.grid.tolist(),
         "schedule": schedule,
         "unmixing": unmixing,
-        "networks": {
-            part: {"class": type(network).__name__, "width": network.width}
-            for part, network in model.named_children()
-            if type(network) in _NETWORKS.values()
-        },
+        "networks": describe_networks(model),
         "classes": _own_classes(model),
         "weights": _network_weights(model),
     }
@@ -92,9 +87,12 @@ def write(record: dict[str, Any], path: str | PathLike[str], overwrite: bool) ->
             torch.save({KEY: record}, temporary)
 
 
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.json"))
+
+
 def shipped(name: str) -> Path:
-    names = sorted(path.stem for path in _SHIPPED.glob("*.json"))
-    return _SHIPPED / f"{check_choice('name', name, names)}.json"
+    return _SHIPPED / f"{check_choice('name', name, shipped_names())}.json"
 
 
 def read_record(path: str | PathLike[str]) -> dict[str, Any]:
@@ -169,6 +167,8 @@ class StoredModel:
             or _describe_array(array) != self.record["array"]
         ):
             del stored["grid"]
+        if not checked_reading(changes.get("reading", stored["reading"])).keep_messages:
+            del stored["unmixing"]  # it would have no messages to act on
         if isinstance(changes.get("schedule"), Schedule):
             del stored["em_rounds"], stored["amp_layers"]
         return stored | changes
@@ -209,6 +209,7 @@ class StoredModel:
         if (
             "unmixing" not in changes
             and self._unmixing is not None
+            and model.unmixing is not None
             and model.em_rounds == self._arguments["em_rounds"]
         ):
             state |= self._unmixing.state_dict(prefix="unmixing.")
@@ -270,11 +271,6 @@ def _arguments(record: dict[str, Any]) -> dict[str, Any]:
     else:
         schedule = Schedule(settings["em_rounds"], settings["amp_layers"], **stored["constants"])
         _restore_offsets(schedule, stored | {"constants": schedule.constants})
-    with torch.random.fork_rng(devices=[]):  # their first weights are drawn, and then replaced
-        networks = {
-            part: _NETWORKS[network["class"]](network["width"]).requires_grad_(False)
-            for part, network in record["networks"].items()
-        }
     return settings | {
         "array": _ARRAYS[array["class"]](**array["arguments"]) if array["built_in"] else None,
         "constellation": record["constellation"],
@@ -283,7 +279,7 @@ def _arguments(record: dict[str, Any]) -> dict[str, Any]:
         "grid": torch.tensor(record["grid"], dtype=torch.float64),
         "schedule": schedule,
         "unmixing": record["unmixing"]["size"] if record["unmixing"] else False,
-        **networks,
+        **blank_networks(record["networks"]),
     }
 
 

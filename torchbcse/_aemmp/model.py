@@ -3,7 +3,7 @@
 import copy
 import inspect
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torchbcse._aemmp import checkpoints
+from torchbcse._aemmp import adoption, checkpoints
 from torchbcse._aemmp.estimate import AEMMPEstimate, History
 from torchbcse._aemmp.inputs import checked_grid, checked_noise, per_block, start_grid
 from torchbcse._aemmp.own_modules import checked_prior, checked_rule, in_precision_of, keep_buffers
@@ -30,7 +30,7 @@ from torchbcse._amp.kernel.engine import KERNELS, Engine
 from torchbcse._amp.layer import LayerRules
 from torchbcse._amp.messages import Problem
 from torchbcse._amp.mstep import start_prior
-from torchbcse._amp.neighbours import neighbour_weights
+from torchbcse._amp.neighbours import nearest_each_way, neighbour_weights
 from torchbcse._amp.planes import Planes
 from torchbcse._amp.prior import Prior, overrides
 from torchbcse._amp.unmixing import Evidence
@@ -38,7 +38,7 @@ from torchbcse._checks import check_choice, check_count, check_flag, check_numbe
 from torchbcse._core.algebra import power, take_rows
 from torchbcse._core.ambiguity import lattice_gain, resolve, strongest_azimuth
 from torchbcse._core.estimator import DIVERGED, Chunk, Estimator
-from torchbcse._core.subspace import signal_subspace
+from torchbcse._core.subspace import Subspace, signal_subspace
 from torchbcse._detection.symbols import soft_decisions
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constellations import Constellation
@@ -90,6 +90,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         round_tolerance: The paper's delta2, the same between rounds.
         backprop_rounds: Record gradients for only this many last rounds.
         detach_every: Cut the graph after every so many rounds. Take a loss on ``history.x`` at each cut.
+        backprop_prior: Whether gradients pass through EM's update of the prior, half of their cost.
         kernel: ``"auto"`` takes the fused kernel where it applies, on a CPU; ``"fused"`` insists on it,
             on CUDA too; ``"torch"`` never uses it.
         compile: True, or a ``torch.compile`` mode, for layers that run in torch. Each shape compiles once.
@@ -124,6 +125,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         round_tolerance: float | None = None,
         backprop_rounds: int | None = None,
         detach_every: int | None = None,
+        backprop_prior: bool = True,
         kernel: str = "auto",
         compile: bool | str = False,
         chunk_size: int | None = None,
@@ -149,6 +151,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             None if value is None else check_count(name, value)
             for name, value in (("backprop_rounds", backprop_rounds), ("detach_every", detach_every))
         )
+        self.backprop_prior = check_flag("backprop_prior", backprop_prior)
         self.kernel = check_choice("kernel", kernel, KERNELS)
         mode = "default" if compile is True else compile
         self.compile_mode = check_choice("compile", mode, _COMPILE_MODES) if mode else None
@@ -207,10 +210,11 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
     def pretrained(
         cls, array: AntennaArray, num_users: int, *, name: str = checkpoints.DEFAULT_SCHEDULE, **settings: Any
     ) -> "AEMMP":
-        """A model with a learned schedule that ships in the package; it suits any array and size.
+        """A learned model that ships in the package; it suits any array and size.
 
-        ``name`` is ``"searched"`` or ``"random"``, schedules for those starts; or ``"unrolled"``, which adds
-        the unmixing step and a network prior to the random start. ``settings`` go to ``AEMMP``.
+        ``"refined"`` has the searched start, the unmixing step and a network prior; ``"unrolled"`` is the
+        same from the paper's random start. ``"searched"`` and ``"random"`` are schedules alone, for those
+        starts. docs/training.md lists the ablation's others. ``settings`` go to ``AEMMP``.
         """
         return cls.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
 
@@ -262,7 +266,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "kernel" not in state:  # a pickle from 0.1.0
-            self.kernel, self.prior = "auto", Prior()
+            self.kernel, self.prior, self.backprop_prior = "auto", Prior(), True
             self.damping = self.unmixing = self.detach_every = None
             self._prepare()
 
@@ -274,22 +278,14 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         self._spectral_start = SpectralStart(self.array, COMPUTED_STARTS.get(self.start, 0))
 
     def _settings(self) -> dict[str, Any]:
-        """Those of the algorithm. The array, the users and their frame describe the link, and stay."""
-        plain = {name: getattr(self, name) for name in checkpoints.ALGORITHM_SETTINGS}
-        adaptive = None if isinstance(self.schedule, Schedule) else asdict(self.schedule)
-        return plain | {"reading": asdict(self.reading), "schedule": adaptive}
+        return adoption.settings_of(self)
 
     def _restore(self, settings: dict[str, Any]) -> None:
-        own = self._settings()
-        changed = {name: value for name, value in settings.items() if value != own[name]}
-        if not changed or (own["schedule"] is None) != (settings["schedule"] is None):
-            return  # across kinds of damping, only a partial load of the weights makes sense
-        if isinstance(self.schedule, Schedule) and changed.keys() & {"em_rounds", "amp_layers"}:
-            return  # torch reports the mismatch of shapes
-        warnings.warn(f"the state dict changes this model's settings to {changed}", stacklevel=1)
-        for name, value in changed.items():
-            setattr(self, name, type(getattr(self, name))(**value) if isinstance(value, dict) else value)
-        self._prepare()
+        adoption.adopt(self, settings)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        adoption.drop_absent_prior(self, {key.removeprefix(prefix).partition(".")[0] for key in state_dict})
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _unrolled(self, chunk: Chunk[_Given], history: bool) -> AEMMPEstimate:
         y, scale, (grid, known_noise, guess) = chunk.y, chunk.scale, chunk.given
@@ -302,14 +298,11 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         if guess is None and self.start != "random":
             guess = torch.linalg.inv_ex(self._spectral_start(subspace)).inverse @ subspace.v
         start, gain = self._start(y, scale, projection, angles, guess, steps)
+        grids = angles[:1] if grid is None else angles
         if self.unmixing is not None or overrides(self.prior, "refine", "denoise"):
-            neighbours = neighbour_weights(self.array, angles[:1] if grid is None else angles)
-            start = start._replace(neighbours=neighbours)
+            start = start._replace(neighbours=neighbour_weights(self.array, grids))
         if self.unmixing is not None:
-            beamspace = seen_through(self._spectral_start.beams, subspace)
-            start = start._replace(
-                evidence=Evidence(beamspace, None if self.project else subspace.v, neighbours)
-            )
+            start = start._replace(evidence=self._evidence(subspace, grids, start.neighbours))
         noise_unit = gain.square() * projection.share
         if known_noise is not None:
             start = start._replace(least_noise=noise_var.view(-1, 1, 1) * noise_unit)
@@ -374,6 +367,12 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         )
         return Start(Planes.of(x.mT), guess is not None, parameters, spacing), gain
 
+    def _evidence(self, subspace: Subspace, grids: Tensor, neighbours: Tensor | None) -> Evidence:
+        beamspace = seen_through(self._spectral_start.beams, subspace)
+        beam_angles = torch.from_numpy(self._spectral_start.beam_angles).to(grids)
+        nearest = nearest_each_way(grids.detach(), beam_angles)
+        return Evidence(beamspace, None if self.project else subspace.v, neighbours, *nearest)
+
     def _steps(self, noise_var: Tensor) -> Steps:
         snr_db = -10 * noise_var.detach().clamp_min(1e-12).log10()
         if isinstance(self.schedule, Schedule):
@@ -398,6 +397,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             tolerance=self.round_tolerance,
             backprop_rounds=self.backprop_rounds,
             detach_every=self.detach_every,
+            backprop_prior=self.backprop_prior,
         )
 
     def _bytes_per_block(self, y: Tensor) -> int:

@@ -1,6 +1,7 @@
 """Our own networks, built on the seams that users have. Neither depends on N, K or the array."""
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +15,8 @@ from torchbcse._checks import check_count
 from torchbcse._core.algebra import power
 
 _REACHES = (1, 2, 4, 1)  # on a line, how far each stage looks
-_PRIOR_FEATURES = 8
+_PRIOR_FEATURES = 12
+_IDLE_SHARE = 0.4  # of the rounds; in those first ones the users are too mixed for their spectra to say much
 _CPU_ENTRIES = 1 << 13  # of S at once, so that the hidden values stay in the cache
 _MOST_DAMPING = 0.75
 
@@ -26,16 +28,18 @@ class LearnedPrior(Prior):
     ``train`` mode it clips each block's gradient, since a few chaotic blocks would drown the others.
     """
 
-    def __init__(self, width: int = 24) -> None:
+    def __init__(self, width: int = 16) -> None:
         super().__init__()
         self.width = check_count("width", width, most=1024)
         self.first = nn.Linear(_PRIOR_FEATURES, width)
         self.own = nn.ModuleList(nn.Linear(width, width) for _ in _REACHES)
         self.nearby = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in _REACHES)
         self.of_user, self.of_angle = nn.Linear(width, width), nn.Linear(width, width)
-        self.last = _starting_at_zero(width, 3)
+        self.last = _starting_at_zero(width, 4)
 
     def refine(self, belief: Belief) -> Belief:
+        if belief.round < _IDLE_SHARE * belief.num_rounds:
+            return belief
         features = _prior_features(belief)
         neighbours, shared = belief.neighbours, belief.neighbours is None or len(belief.neighbours) == 1
         size = (
@@ -44,15 +48,17 @@ class LearnedPrior(Prior):
         change = torch.cat([self._change(part, neighbours) for part in features.split(size, 1)], 1)
         if self.training and change.requires_grad:
             change.register_hook(_held_to_the_median)
-        variance, logit, leverage = change
+        variance, logit = change[:2]
+        leverage, beam_leverage = (2 * change[2:]).clamp(-8, 8).exp()
         return belief._replace(
             variance=belief.variance * (2 * variance).clamp(-12, 4).exp(),
             logit=belief.logit + 3 * logit,
-            leverage=(2 * leverage).clamp(-8, 8).exp(),
+            leverage=leverage,
+            beam_leverage=beam_leverage,
         )
 
     def _change(self, features: Tensor, neighbours: Tensor | None) -> Tensor:
-        """``(features, B, K, L)`` to ``(3, B, K, L)``."""
+        """``(features, B, K, L)`` to ``(4, B, K, L)``."""
         hidden = _mixed(self.first, features)
         for stage, (own, nearby, reach) in enumerate(zip(self.own, self.nearby, _REACHES, strict=True)):
             active = silu(hidden)
@@ -78,26 +84,54 @@ class LearnedDamping(nn.Module):
         return (weights * change.tanh().exp()).minimum(weights.clamp_min(_MOST_DAMPING))
 
 
+NETWORKS = {kind.__name__: kind for kind in (LearnedPrior, LearnedDamping)}
+
+
+def describe_networks(model: nn.Module) -> dict[str, dict[str, Any]]:
+    """The class and the width of each of a model's parts that is one of ours."""
+    return {
+        part: {"class": type(network).__name__, "width": network.width}
+        for part, network in model.named_children()
+        if type(network) in NETWORKS.values()
+    }
+
+
+def blank_networks(described: dict[str, dict[str, Any]]) -> dict[str, nn.Module]:
+    """Frozen networks for ``describe_networks``' result, ready for their weights."""
+    with torch.random.fork_rng(devices=[]):  # their first weights are drawn, and then replaced
+        return {
+            part: NETWORKS[network["class"]](network["width"]).requires_grad_(False)
+            for part, network in described.items()
+        }
+
+
+@torch.no_grad()  # a gradient through them is mostly noise
 def _prior_features(belief: Belief) -> Tensor:
-    """``(features, B, K, L)``, each of about unit size. Powers are relative to the user's own slab."""
+    """``(features, B, K, L)``, each of about unit size. Powers are relative to the user's own level."""
     assert belief.s is not None
     assert belief.v_s is not None
-    seen, held = power(belief.q), power(belief.s) + belief.v_s
-    local = seen.lerp(around(seen, belief.neighbours), 0.5) + belief.v_q
-    of_others = (held.sum(-2, keepdim=True) - held).clamp_min(0) + belief.v_q
-    powers = torch.stack([seen + belief.v_q / 10, local, belief.v_q, held, of_others])
-    constant = torch.ones_like(seen)
+
+    def view(seen: Tensor, noise: Tensor, held: Tensor) -> Tensor:
+        """The power at each angle and around it, its noise, and the other users' power."""
+        local = seen.lerp(around(seen, belief.neighbours), 0.5)
+        of_others = (held.sum(-2, keepdim=True) - held).clamp_min(0)
+        return torch.stack([seen + noise / 10, local + noise, noise, of_others + noise])
+
+    held, one = power(belief.s) + belief.v_s, torch.ones_like(belief.v_q)
+    on_grid = torch.cat([view(power(belief.q), belief.v_q, held), held[None]]) / belief.variance
+    beams = one if belief.beam_power is None else belief.beam_power
+    in_beams = view(beams, one, beams) / beams.mean(-1, keepdim=True)
     others = [
         belief.logit.clamp(-10, 10) / 5,
-        constant * (2 * belief.round / belief.num_rounds - 1),
-        constant * (belief.neighbours is not None),
+        one * (2 * belief.round / belief.num_rounds - 1),
+        one * (belief.neighbours is not None),
     ]
-    features = torch.cat([(powers / belief.variance + 1e-8).log() / 4 + 1, torch.stack(others)])
-    return features.detach().nan_to_num(0.0, 0.0, 0.0)  # a gradient through them is mostly noise
+    features = torch.cat([(torch.cat([on_grid, in_beams]) + 1e-8).log() / 4 + 1, torch.stack(others)])
+    return features.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _held_to_the_median(gradient: Tensor) -> Tensor:
-    """``gradient`` ``(3, B, K, L)``, with no block's norm above the median. NaNs are dropped."""
+    """``gradient`` ``(4, B, K, L)``, with no block's norm above the median. NaNs are dropped."""
     norm = gradient.square().sum((0, 2, 3), keepdim=True).sqrt().nan_to_num(torch.inf, torch.inf)
     median = norm.flatten().sort().values[norm.numel() // 2].nan_to_num(posinf=1.0)
     return (gradient * (median / norm).clamp_max(1)).nan_to_num(0.0, 0.0, 0.0)

@@ -83,6 +83,7 @@ class Rounds:
     tolerance: float | None
     backprop_rounds: int | None
     detach_every: int | None
+    backprop_prior: bool
 
     def run(self, start: Start, steps: Steps) -> Iterator[Round]:
         """Yield each round's state; a block that has stopped repeats its last."""
@@ -119,18 +120,19 @@ class Rounds:
             variance = steps.start_variance.view(-1, 1, 1)
             v_x = variance * _INFORMED_SHARE if start.informed else variance
             messages = start_messages(start.x, v_x, variance, problem)
-        leverage = None
+        leverage = beam_leverage = None
         if overrides(self.prior, "refine", "denoise"):
-            belief = self._belief(parameters, last or messages, index, start.neighbours)
+            belief = self._belief(parameters, last or messages, index, start)
             for_denoiser = belief if overrides(self.prior, "denoise") else None
             problem = problem._replace(phi=belief.variance, logit_in=belief.logit, belief=for_denoiser)
-            leverage = belief.leverage
+            leverage, beam_leverage = belief.leverage, belief.beam_leverage
         if start.evidence is not None and steps.unmixing is not None and not fresh:
             size, beam_share = steps.unmixing[:, :, index - 1, None, None]
             grid_weight = 1 - beam_share if leverage is None else (1 - beam_share) * leverage
+            beam_weight = beam_share if beam_leverage is None else beam_share * beam_leverage
             # From a random start, strong beams settle the split first, and weak ones sharpen it later.
             floor = FINAL_FLOOR ** (1 if start.informed else index / (self.em_rounds - 1))
-            messages = unmix(messages, start.evidence, grid_weight, beam_share, size, floor)
+            messages = unmix(messages, start.evidence, grid_weight, beam_weight, size, floor)
         signal_step = None if steps.signal_step is None else steps.signal_step[:, index, None, None]
         if start.informed and index == 0 and self.em_rounds > 1:
             signal_step = torch.zeros_like(problem.noise_var)
@@ -146,9 +148,7 @@ class Rounds:
             rounds_done=index / self.em_rounds,
         )
 
-    def _belief(
-        self, parameters: Parameters, last: Messages, index: int, neighbours: Tensor | None
-    ) -> Belief:
+    def _belief(self, parameters: Parameters, last: Messages, index: int, start: Start) -> Belief:
         """The belief for round ``index``, as the prior refines it."""
         problem = parameters.problem
         belief = Belief(
@@ -161,8 +161,9 @@ class Rounds:
             s=last.s.complex(),
             v_s=last.v_s,
             angles=parameters.angles,
-            neighbours=neighbours,
+            neighbours=start.neighbours,
             leverage=torch.ones_like(last.v_q),
+            beam_power=None if start.evidence is None else start.evidence.beam_power(last),
         )
         return refined(self.prior, belief) if index else belief
 
@@ -170,13 +171,14 @@ class Rounds:
         self, messages: Messages, old: Parameters, index: int, start: Start, steps: Steps
     ) -> Parameters:
         """The M-step after round ``index``: the prior (41b)-(41d), the noise (41a) and the angles (39)."""
-        prior = self.engine.update_prior(
-            old.prior,
-            messages,
-            markov=self.markov,
-            sparsity_from_all=self.reading.sparsity_from_all,
-            repeats=self.reading.prior_updates,
-        )
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.backprop_prior):
+            prior = self.engine.update_prior(
+                old.prior,
+                messages,
+                markov=self.markov,
+                sparsity_from_all=self.reading.sparsity_from_all,
+                repeats=self.reading.prior_updates,
+            )
         if index == self.em_rounds - 1:  # no E-step follows, and the result needs the support alone
             return old._replace(prior=prior)
 

@@ -23,6 +23,9 @@ class Belief(NamedTuple):
         neighbours: For a grid with elevation, rows ``(1 or B, L, L)`` that average over each angle's
             neighbours. It is None on a line, where neighbours are adjacent.
         leverage: How much each entry counts in the unmixing step, ``(B, K, L)``; it starts at 1.
+        beam_power: With the unmixing step, each user's power in the low-sidelobe beam nearest to each angle,
+            in units of the beams' noise; ``(B, K, L)``. Otherwise None.
+        beam_leverage: How much that beam counts in the step, ``(B, K, L)``; None stands for 1.
     """
 
     q: Tensor
@@ -36,3 +39,5 @@ class Belief(NamedTuple):
     angles: Tensor | None = None
     neighbours: Tensor | None = None
     leverage: Tensor | None = None
+    beam_power: Tensor | None = None
+    beam_leverage: Tensor | None = None

@@ -38,3 +38,12 @@ def around(values: Tensor, neighbours: Tensor | None, reach: int = 1) -> Tensor:
     if neighbours is None:
         return values.roll(reach, -1).lerp(values.roll(-reach, -1), 0.5)
     return values @ neighbours.squeeze(0).mT
+
+
+def nearest_each_way(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """For grids ``(B, L[, 2])`` and ``(M[, 2])``: the index of each angle's nearest in the other grid."""
+    if first.ndim == 2:
+        distance = (first.sin()[..., None] - second.sin()).abs()
+    else:
+        distance = -directions(first) @ directions(second).mT
+    return distance.argmin(-1), distance.argmin(-2)

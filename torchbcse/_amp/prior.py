@@ -1,5 +1,7 @@
 """The prior of S as a module that users can replace, and the checks on what theirs returns."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from torchbcse._amp.belief import Belief
@@ -13,7 +15,7 @@ class Prior(nn.Module):
     """The paper's spike-and-slab prior. A subclass overrides either method, and may hold networks."""
 
     def refine(self, belief: Belief) -> Belief:
-        """Change the ``variance``, ``logit`` or ``leverage`` for the next round only.
+        """Change the ``variance``, ``logit``, ``leverage`` or ``beam_leverage``, for the next round only.
 
         It is called between rounds. EM goes on from its own values, whatever this returns.
         """
@@ -44,13 +46,13 @@ def refined(prior: Prior, belief: Belief) -> Belief:
         )
     variance = check_returned(f"the variance from {name}", new.variance, belief.variance)
     logit = check_returned(f"the logit from {name}", new.logit, belief.logit)
-    leverage = (
-        None
-        if new.leverage is None
-        else check_returned(f"the leverage from {name}", new.leverage, belief.v_q).clamp_min(0)
-    )
+    leverages: dict[str, Any] = {
+        field: check_returned(f"the {field} from {name}", value, belief.v_q).clamp_min(0)
+        for field in ("leverage", "beam_leverage")
+        if (value := getattr(new, field)) is not None
+    }
     return new._replace(
-        leverage=leverage,
+        **leverages,
         variance=variance.clamp_min(MIN_POWER),
         logit=logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT),
     )

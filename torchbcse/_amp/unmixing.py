@@ -15,6 +15,7 @@ from torchbcse._amp.planes import Planes
 from torchbcse._core.algebra import power
 from torchbcse._unmixing.beam_prior import Beamspace, beam_channels
 from torchbcse._unmixing.newton import (
+    Split,
     beam_terms,
     from_unmixer,
     gaussian_symbol_terms,
@@ -31,6 +32,19 @@ class Evidence(NamedTuple):
     beamspace: Beamspace
     subspace: Tensor | None  # v, where the layers' X is not projected on it already
     neighbours: Tensor | None
+    beam_of_angle: Tensor  # (1 or B, L), the nearest
+    angle_of_beam: Tensor  # (1 or B, beams)
+
+    def split_of(self, x: Tensor) -> Split:
+        """The split that the layers' ``x`` ``(B, K, columns)`` stands for."""
+        return from_unmixer(x if self.subspace is None else x @ self.subspace.mH)
+
+    @torch.no_grad()
+    def beam_power(self, messages: Messages) -> Tensor:
+        """``Belief.beam_power``."""
+        mixer = self.split_of(messages.x.complex().mT).mixer
+        in_beams = power(self.beamspace.basis @ mixer) / self.beamspace.noise
+        return _picked(in_beams.mT, self.beam_of_angle)
 
 
 def unmix(
@@ -45,12 +59,14 @@ def unmix(
 
     Args:
         grid_weight: How much each entry of q counts, ``(B, K, 1 or L)``.
-        beam_weight: How much the beams count, ``(B, 1, 1)``.
+        beam_weight: How much the beams count, ``(B, 1, 1)``, or those nearest to each angle, ``(B, K, L)``.
         size: The share of each Newton step that is taken, ``(B, 1, 1)``.
         floor: Of a user's variance in a beam, as a share of its mean.
     """
     beamspace, x = evidence.beamspace, messages.x.complex().mT
-    first = split = from_unmixer(x if evidence.subspace is None else x @ evidence.subspace.mH)
+    first = split = evidence.split_of(x)
+    if beam_weight.shape[-1] > 1:
+        beam_weight = _picked(beam_weight, evidence.angle_of_beam).mT
     # The step takes the symbols to have unit power, so the channels get what they have.
     scale = power(x).sum(-1, keepdim=True).sqrt()
     on_grid, noise = (messages.q.complex() * scale).mT @ first.unmixer, messages.v_q * scale.square()
@@ -82,3 +98,8 @@ def unmix(
         x=messages.x.matmul(right),
         x_bar=messages.x_bar.matmul(right),
     )
+
+
+def _picked(values: Tensor, index: Tensor) -> Tensor:
+    """The entries ``index`` ``(1 or B, M)`` of ``values`` ``(B, K, L)``."""
+    return values.gather(-1, index[:, None].expand(*values.shape[:2], -1))

@@ -1,6 +1,8 @@
 """The arms of an ablation: those in users' checkpoints, and the rivals that each deserves."""
 
 import glob
+import json
+import math
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -10,8 +12,11 @@ from typing import Any
 from torchbcse._aemmp import checkpoints
 from torchbcse._aemmp.model import AEMMP
 from torchbcse._aemmp.schedules import Schedule
+from torchbcse._amp.adaptive import AdaptiveDamping
+from torchbcse._amp.prior import Prior
 from torchbcse._experiments.methods import Entry
 from torchbcse._experiments.store import fingerprint
+from torchbcse._experiments.verdict import line_of
 
 
 def trained_arms(patterns: list[str], own: dict[str, Any]) -> list[Entry]:
@@ -40,7 +45,9 @@ def trained_arms(patterns: list[str], own: dict[str, Any]) -> list[Entry]:
             # A second file of one seed, such as best.ckpt, is no independent replicate.
             run = fingerprint(recipe or {"name": name})
             repeats[run] += 1
-            key = fingerprint([recipe | {"seed": None}, repeats[run]])
+            # A run that goes on from another names the folder of its own seed.
+            unseeded = json.dumps(recipe | {"seed": None}).replace(f"seed{recipe.get('seed')}", "")
+            key = fingerprint([json.loads(unseeded), repeats[run]])
             variants = recipes.setdefault(name, {})
             number = variants.setdefault(key, len(variants) + 1)
             entry = _loading(path, record["classes"], own)
@@ -68,17 +75,44 @@ def _loading(path: Path, classes: dict[str, str], own: dict[str, Any]) -> dict[s
 
 
 def rivals_of(arm: Entry, model: AEMMP, present: Sequence[Entry]) -> list[Entry]:
-    """What ``arm`` must beat, at its own start and depth: itself untrained, paper damping, and its start.
+    """What ``arm`` must beat, at its own start and depth.
 
-    A rival that is among ``present`` already keeps its name there.
+    They are itself untrained, its start alone, and paper damping, tuned and as published. A rival that is
+    among ``present`` already keeps its name there.
     """
     (name, entry), start, rivals = arm, model.start, []
     if isinstance(model.schedule, Schedule):
         rivals.append((f"{name}_untrained", entry | {"untrained": True}))
-    paper = {"_target_": "torchbcse.AEMMP", "em_rounds": model.em_rounds, "amp_layers": model.amp_layers}
-    depth = f"{model.em_rounds}x{model.amp_layers}"
-    rivals.append((f"paper_{depth}_{start}", paper if start == "random" else paper | {"start": start}))
     if start != "random":
         alone: dict[str, Any] = {"_target_": "torchbcse.baselines.StartOnly"}
         rivals.append((f"start_only_{start}", alone if start == "spectral" else alone | {"start": start}))
+    depth = model.em_rounds * model.amp_layers
+    rivals.append((f"tuned_{depth}_{start}", _tuned_paper_damping(depth, start)))
+    paper = {"_target_": "torchbcse.AEMMP", "em_rounds": model.em_rounds, "amp_layers": model.amp_layers}
+    split = f"{model.em_rounds}x{model.amp_layers}"
+    rivals.append((f"paper_{split}_{start}", paper if start == "random" else paper | {"start": start}))
     return [next((known for known in present if known[1] == rival[1]), rival) for rival in rivals]
+
+
+def is_paper_damping(model: object) -> bool:
+    """Whether a model has the paper's damping, and nothing learned or added."""
+    return (
+        isinstance(model, AEMMP)
+        and isinstance(model.schedule, AdaptiveDamping)
+        and type(model.prior) is Prior
+        and model.damping is model.unmixing is None
+    )
+
+
+def _tuned_paper_damping(depth: int, start: str) -> dict[str, Any]:
+    """The shipped search for this kind of start at the nearest depth, with at least ``depth`` layers."""
+    kind = "tuned" if start == "random" else "tuned_searched"
+    names = [name for name in checkpoints.shipped_names() if line_of(name) == kind]
+    known = {int(name.rpartition("_")[2]): name for name in names}
+    name = known[min(known, key=lambda layers: abs(math.log(layers / depth)))]
+    entry: dict[str, Any] = {"_target_": "torchbcse.AEMMP.pretrained", "name": name}
+    settings = checkpoints.read_record(checkpoints.shipped(name))["settings"]
+    if depth not in known:
+        rounds = min(settings["em_rounds"], depth)
+        entry |= {"em_rounds": rounds, "amp_layers": math.ceil(depth / rounds)}
+    return entry if start == settings["start"] else entry | {"start": start}

@@ -110,7 +110,7 @@ def publish(config: Run, plan: Plan) -> None:
     }
     if earlier:
         changed = [name for name in methods if earlier["methods"].get(name, methods[name]) != methods[name]]
-        if changed:
+        if changed and not set(earlier["stored_under"]) <= set(plan.folders()):
             print(
                 f"The tables in {out} now show other settings of {', '.join(changed)}. The store keeps the "
                 "earlier results. To compare both, give each its own name under methods."

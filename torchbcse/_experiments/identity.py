@@ -18,6 +18,8 @@ def method_identity(entry: dict[str, Any]) -> dict[str, Any]:
     settings = {key: value for key, value in entry.items() if key not in _ONLY_ROUNDING}
     if entry.get("_target_") == "torchbcse.AEMMP.pretrained":
         settings["path"] = str(checkpoints.shipped(entry.get("name", checkpoints.DEFAULT_SCHEDULE)))
+        if settings.get("name") == "searched":  # the default of 0.1.0, whose stores hold it without a name
+            del settings["name"]
     return identity_of(settings)
 
 

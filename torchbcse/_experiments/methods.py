@@ -1,11 +1,15 @@
 """Methods from their configuration entries, checked before any block is computed."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
+
 from torchbcse._aemmp.model import AEMMP
 from torchbcse._aemmp.own_modules import is_step_size
-from torchbcse._checks import check_choice
+from torchbcse._aemmp.schedules import Schedule
+from torchbcse._checks import check_choice, check_count
 from torchbcse._core.algebra import power
 from torchbcse._experiments.factory import build
 from torchbcse._experiments.identity import method_identity
@@ -15,6 +19,7 @@ from torchbcse._model.frames import Frame
 from torchbcse._report import report
 
 Entry = tuple[str, dict[str, Any]]  # a method's name and its settings
+_RUNNER_KEYS = ("given", "flatten", "untrained")
 _MOST_HEAD_POWER = 2.5  # just above that of a corner of 64QAM
 
 
@@ -24,9 +29,23 @@ def chosen_names(config: Run, available: Iterable[str]) -> list[str]:
     return [check_choice("only", name, names) for name in config.only or names]
 
 
+def with_likes_resolved(entries: Sequence[Entry]) -> list[Entry]:
+    """``entries``; one with ``like: NAME`` stands for each seed of that method, with its own keys added."""
+    resolved = []
+    plain = [(name, entry) for name, entry in entries if isinstance(entry, dict) and "like" not in entry]
+    for name, entry in entries:
+        if not isinstance(entry, dict) or "like" not in entry:
+            resolved.append((name, entry))
+            continue
+        original = check_choice(f"methods.{name}.like", entry["like"], list(dict(plain)))
+        own = {key: value for key, value in entry.items() if key != "like"}
+        resolved += [(name, settings | own) for other, settings in plain if other == original]
+    return resolved
+
+
 def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = False) -> Any:
-    """The estimator of one entry. ``given``, ``flatten`` and ``untrained`` are for the runner."""
-    arguments = {key: value for key, value in entry.items() if key not in ("given", "flatten", "untrained")}
+    """The estimator of one entry. Its ``_RUNNER_KEYS`` do not reach the constructor."""
+    arguments = {key: value for key, value in entry.items() if key not in _RUNNER_KEYS}
     users = arguments.pop("num_users") if arguments.get("num_users", 0) is None else point.num_users
     if fixed := {"array", "num_users", "constellation"} & arguments.keys():
         raise ValueError(
@@ -34,6 +53,8 @@ def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = F
         )
     if point.constellation != "gaussian":
         arguments["constellation"] = point.constellation
+    if str(entry.get("_target_")).startswith("torchbcse.AEMMP"):
+        arguments.pop("stretch_to", None)
     if fused and str(entry.get("_target_")).startswith("torchbcse.AEMMP"):
         arguments.setdefault("compile", True)
     estimator = build(f"methods.{name}", arguments, array=point.array, num_users=users)
@@ -41,6 +62,8 @@ def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = F
         raise ValueError(f"methods.{name} must build something that can be called on y")
     if isinstance(estimator, AEMMP):
         estimator.eval()
+        if "stretch_to" in entry:
+            estimator = _stretched(estimator, check_count(f"methods.{name}.stretch_to", entry["stretch_to"]))
     for key, change in (("flatten", AEMMP.flattened), ("untrained", _untrained)):
         if entry.get(key):
             if not isinstance(estimator, AEMMP):
@@ -58,10 +81,21 @@ def _untrained(model: AEMMP) -> AEMMP:
     return plain
 
 
+def _stretched(model: AEMMP, depth: int) -> AEMMP:
+    """``model`` with about ``depth`` layers in the same rounds, each with the damping of its nearest."""
+    if not isinstance(schedule := model.schedule, Schedule):
+        raise ValueError("stretch_to applies to a Schedule; with paper damping, set amp_layers")
+    layers, offsets = math.ceil(depth / model.em_rounds), schedule.get_parameter("damping")
+    offsets.data = offsets.data[:, torch.arange(layers) * model.amp_layers // layers]
+    model.amp_layers = schedule.amp_layers = layers
+    return model
+
+
 def chosen_methods(
     config: Run, entries: Sequence[Entry], points: Sequence[Point], needs_ids: bool
 ) -> list[Method]:
     """The entries that ``config.only`` picks. ``needs_ids`` says that the users' order will count."""
+    entries = with_likes_resolved(entries)
     for name, entry in entries:
         if not isinstance(entry, dict) or "_target_" not in entry:
             raise ValueError(

@@ -1,14 +1,36 @@
 """What an ablation found, in a few plain lines."""
 
 import itertools
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 from torchbcse._experiments.statistics import compare
 from torchbcse._experiments.tables import Row, axes_of, grouped
 from torchbcse._report import counted
 
-_MOST_GAINS = 7  # with the heading, the layers saved and where the tables are, that makes ten lines
+EXACT = "paper_full_random"
+LEAST_ON_A_LINE = 3  # depths
+_MOST_GAINS = 6  # with the heading, the layers needed and where the tables are, that makes ten lines
 _NEAR_DB = 1.0
+
+
+def line_of(arm: str) -> str:
+    """An arm's name without its depth: ``paper_30`` and ``paper_full_random`` are both ``paper``."""
+    return re.sub(r"_(\d+|\d+x\d+|short|full)(?=_|$)", "", arm).removesuffix("_random")
+
+
+def depths_of(blocks: Sequence[Row]) -> dict[str, int]:
+    """The count of layers of each arm that has any."""
+    return {row["method"]: int(row["layers"]) for row in blocks if "layers" in row}
+
+
+def lines_of(blocks: Sequence[Row]) -> dict[str, list[str]]:
+    """The arms that have layers, by line and from the shallowest."""
+    depths = depths_of(blocks)
+    lines: dict[str, list[str]] = {line_of(arm): [] for arm in depths}
+    for arm in sorted(depths, key=depths.__getitem__):
+        lines[line_of(arm)].append(arm)
+    return lines
 
 
 def overall(differences: Sequence[Row]) -> list[Row]:
@@ -22,15 +44,22 @@ def verdict(
     """What each of ``subjects`` gains over its rivals, and what the first saves on ``paper``'s layers."""
     points = len(grouped(blocks, *axes_of(blocks)))
     trials = counted(len(grouped(blocks, "block")), "block")
-    lines = [f"Mean gain in aligned NMSE on {trials} at {counted(points, 'point')}, with its 95 % interval:"]
+    heading = f"Mean gain in aligned NMSE on {trials} at {counted(points, 'point')}, with its 95 % interval:"
     by_subject = [[row for row in overall(differences) if row["method"] == name] for name in subjects]
     # In turns, so that every subject has its first rival before any has its second.
     in_turns = [row for turn in itertools.zip_longest(*by_subject) for row in turn if row is not None]
     shown = sorted(in_turns[:_MOST_GAINS], key=lambda row: subjects.index(row["method"]))
     if not shown:
         return ["No learned arm ran beside a rival, so there is no verdict."]
-    depths = {row["method"]: int(row["layers"]) for row in blocks if "layers" in row}
-    return [*lines, *map(_gain, shown), *_layers_saved(blocks, shown[0]["method"], paper, depths)]
+    subject, depths, by_line = shown[0]["method"], depths_of(blocks), lines_of(blocks)
+    of_paper = {line: arms for line, arms in by_line.items() if set(arms) <= set(paper) - {subject}}
+    of_depths = {line: arms for line, arms in by_line.items() if len(arms) >= LEAST_ON_A_LINE}
+    return [
+        heading,
+        *map(_gain, shown),
+        *_layers_needed(blocks, subject, of_paper, depths),
+        *_layers_needed(blocks, EXACT, of_depths, depths),
+    ]
 
 
 def _gain(row: Row) -> str:
@@ -48,16 +77,16 @@ def _gain(row: Row) -> str:
     return f"{method} gains nothing certain over {rival}: {gain:+.2f} dB ({low:+.2f} to {high:+.2f})."
 
 
-def _layers_saved(
-    blocks: Sequence[Row], subject: str, paper: Collection[str], depths: Mapping[str, int]
+def _layers_needed(
+    blocks: Sequence[Row], goal: str, lines: Mapping[str, Sequence[str]], depths: Mapping[str, int]
 ) -> list[str]:
-    rivals = sorted((name for name in paper if name in depths and name != subject), key=depths.__getitem__)
-    if not rivals or subject not in depths:
+    """A sentence on the least depth at which each of ``lines`` comes near the arm ``goal``."""
+    if goal not in depths:
         return []
-    goal = f"within {_NEAR_DB:g} dB of {subject}, which has {depths[subject]:,} layers"
-    for rival in rivals:
-        if compare(blocks, rival, subject)[-1]["difference_db"] <= _NEAR_DB:
-            return [
-                f"Of the depths that ran, paper damping needs {depths[rival]:,} ({rival}) to come {goal}."
-            ]
-    return [f"Even at {depths[rivals[-1]]:,} layers, paper damping does not come {goal}."]
+    needs = []
+    for line, arms in lines.items():
+        near = (arm for arm in arms if compare(blocks, arm, goal)[-1]["difference_db"] <= _NEAR_DB)
+        first = next(near, None)
+        needs.append(f"{line} {depths[first]:,}" if first else f"{line} more than {depths[arms[-1]]:,}")
+    target = f"within {_NEAR_DB:g} dB of {goal}, which has {depths[goal]:,}"
+    return [f"Layers needed to come {target}: {'; '.join(needs)}."] if needs else []

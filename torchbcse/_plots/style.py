@@ -41,17 +41,20 @@ _LOOKS = {
     "unrolled": Look("Unrolled AEM-MP", "#d62728", "s"),
     "learned_random": Look("Learned AEM-MP, random start", "#e7ba52", "D"),
 }
-# The arms of the ablation; each comes from either start, as in "damping_random".
+# The arms of the ablation; each comes from any start and at any depth, as in "damping_random" or "tuned_30".
 _ARMS = {
-    "paper_full": Look("Paper damping, full length", "#1f77b4", "o", "--"),
-    "paper_short": Look("Paper damping, same layers", "#6baed6", "o"),
-    "initial": Look("Starting constants", "#bdbdbd", "s", ":"),
-    "constant": Look("Best constant", "#636363", "s"),
-    "damping": Look("Learned damping", "#31a354", "^"),
-    "steps": Look("Learned step sizes", "#756bb1", "v"),
-    "all": Look("Everything learned", "#a50f15", "P"),
-    "start_only": Look("The start alone", "#637939", "d", ":"),
-    "flattened": Look("Shipped, flattened", "#8c6d31", "x", ":"),
+    "paper_full": ("#1f77b4", "o", "--"),
+    "paper_short": ("#6baed6", "o"),
+    "paper": ("#1f77b4", "o"),
+    "tuned": ("#9467bd", "v"),
+    "learned_damping": ("#31a354", "^"),
+    "initial": ("#bdbdbd", "s", ":"),
+    "constant": ("#636363", "s"),
+    "damping": ("#31a354", "^"),
+    "steps": ("#756bb1", "v"),
+    "all": ("#a50f15", "P"),
+    "start_only": ("#637939", "d", ":"),
+    "flattened": ("#8c6d31", "x", ":"),
 }
 # For users' methods: colours and markers that none of ours has.
 _SPARE = [
@@ -71,13 +74,15 @@ def looks(methods: Iterable[str], chosen: Mapping[str, Any] | None = None, arms:
     """
     found, free = {}, list(_SPARE)
     for method in dict.fromkeys(methods):
-        arm = _ARMS.get(re.sub("_(random|spectral|searched)$", "", method)) if arms else None
-        look = _LOOKS.get(method) or arm
+        arm = _ARMS.get(re.sub(r"(_\d+|_random|_spectral|_searched)+$", "", method)) if arms else None
+        look = _LOOKS.get(method) or (Look(method, *arm) if arm else None)
         if look is None:
             free, first = free or list(_SPARE), zlib.crc32(method.encode()) % len(_SPARE)
             spare = next(pair for pair in _SPARE[first:] + _SPARE[:first] if pair in free)
             free.remove(spare)
             look = Look(method, *spare)
+        if arms:  # one name for an arm, in the verdict, the tables and the figures
+            look = look._replace(label=method)
         found[method] = look._replace(**(chosen or {}).get(method, {}))
     return found
 

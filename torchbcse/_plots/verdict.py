@@ -1,6 +1,5 @@
 """The figures behind an ablation's verdict. Each fits a paper's column, and has the tables' names."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,27 +9,29 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbcse._experiments.tables import Row, grouped
+from torchbcse._experiments.verdict import LEAST_ON_A_LINE, lines_of
 from torchbcse._plots.style import Looks
 from torchbcse.metrics import FAILURE_DB
 
 _COLUMN_INCHES, _POINTS, _LINE_INCHES = 3.5, 7, 0.14
 
 
-def error_against_depth(blocks: Sequence[Row], styles: Looks) -> Figure:
-    """Error and failures of each arm at its depth. ``paper_30`` and ``paper_60`` would share a line."""
-    series: dict[str, list[list[Row]]] = {}
-    for (method,), rows in grouped([row for row in blocks if "layers" in row], "method").items():
-        series.setdefault(re.sub(r"_\d+$", "", method), []).append(rows)
+def error_against_depth(blocks: Sequence[Row], styles: Looks, beside: Sequence[str]) -> Figure:
+    """Error and failures of the arms that ran at several depths, with the arms ``beside`` them.
+
+    Where none did, it shows all arms.
+    """
+    lines, by_arm = lines_of(blocks), grouped(blocks, "method")
+    named = {line: arms for line, arms in lines.items() if len(arms) >= LEAST_ON_A_LINE}
+    alone = [arm for arms in lines.values() for arm in arms if len(arms) < LEAST_ON_A_LINE]
+    named |= {arm: [arm] for arm in alone if arm in beside or not named}
+    series = {name: [by_arm[arm,] for arm in arms] for name, arms in named.items()}
     figure = _column(3.2 + _LINE_INCHES * len(series) / 2)
     error, failed = figure.subplots(2, 1, sharex=True)
     for name, arms in series.items():
-        arms.sort(key=lambda rows: rows[0]["layers"])
-        depths, nmse = (
-            [rows[0]["layers"] for rows in arms],
-            [np.array([row["nmse_x"] for row in rows]) for rows in arms],
-        )
-        label = name if len(arms) > 1 else arms[0][0]["method"]
-        line: dict[str, Any] = styles[arms[0][0]["method"]]._replace(label=label)._asdict()
+        depths = [rows[0]["layers"] for rows in arms]
+        nmse = [np.array([row["nmse_x"] for row in rows]) for rows in arms]
+        line: dict[str, Any] = styles[arms[0][0]["method"]]._replace(label=name)._asdict()
         error.plot(depths, [values.mean() for values in nmse], **line, markersize=4, linewidth=1)
         failed.plot(
             depths, [100 * (values > FAILURE_DB).mean() for values in nmse], **line, markersize=4, linewidth=1

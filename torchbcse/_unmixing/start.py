@@ -2,10 +2,13 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbcse._core.algebra import power, take_rows
+from torchbcse._core.host import on_host
 from torchbcse._core.subspace import Subspace
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._unmixing.beam_prior import Beamspace, descend_in_beams
@@ -29,6 +32,12 @@ class SpectralStart:
     @cached_property
     def beams(self) -> Beams:
         return design_beams(self.array)[0]
+
+    @cached_property
+    def beam_angles(self) -> NDArray[np.float64]:
+        """Where the beams point; in NumPy, as they are."""
+        with on_host():
+            return self.array.default_grid().numpy()
 
     @torch.no_grad()
     def __call__(self, subspace: Subspace) -> Tensor:
