@@ -1,5 +1,5 @@
 # @package _global_
-# Paper damping with its bounds, starting noise and rounds searched: --multirun model.amp_layers=2,4,8,16,64,300
+# Paper damping with its bounds, starting noise and rounds searched: --multirun model.amp_layers=2,4,8,16,32,64,300
 defaults:
   - override /model: paper
   - override /arm: constant
