@@ -15,6 +15,7 @@ from ._model.arrays import ULA as ULA
 from ._model.arrays import URA as URA
 from ._model.arrays import AntennaArray as AntennaArray
 from ._model.arrays import ArbitraryArray as ArbitraryArray
+from ._model.arrays import DualPolarized as DualPolarized
 from ._model.arrays import LensArray as LensArray
 from ._model.arrays import LinearArray as LinearArray
 from ._model.channels import ClusteredChannel as ClusteredChannel
@@ -23,6 +24,7 @@ from ._model.constellations import Constellation as Constellation
 from ._model.frames import Frame as Frame
 from ._model.simulation import Blocks as Blocks
 from ._model.simulation import simulate as simulate
+from ._model.slots import SlotFormat as SlotFormat
 from ._model.standard_channels import SionnaChannel as SionnaChannel
 from ._receiver.estimate import ReceiverEstimate as ReceiverEstimate
 from ._receiver.receiver import BlindReceiver as BlindReceiver

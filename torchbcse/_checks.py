@@ -8,6 +8,8 @@ MAX_ANTENNAS = 4096
 MAX_USERS = 256
 MAX_BLOCK_LENGTH = 65536
 MAX_GRID_SIZE = 16384
+MAX_SYMBOLS = 1024  # of an OFDM slot
+MAX_SUBCARRIERS = 8192
 
 
 def check_count(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:

@@ -244,6 +244,43 @@ class LensArray(AntennaArray):
         return {"num_antennas": self.num_antennas, "length": self.length, "sign": self.sign}
 
 
+class DualPolarized(AntennaArray):
+    """Two polarisations at each antenna of ``panel``: all of the first, then all of the second, as in Sionna.
+
+    A wave reaches the two with unrelated gains, so there is no single response to a direction. Use
+    ``panel.steering`` for each half. Estimators that need one response refuse this array.
+    """
+
+    def __init__(self, panel: AntennaArray) -> None:
+        if not isinstance(panel, AntennaArray) or isinstance(panel, DualPolarized):
+            raise TypeError(
+                f"DualPolarized takes an array of one polarisation, such as URA(8, 4); got {panel!r}"
+            )
+        super().__init__(2 * panel.num_antennas)
+        self.panel, self.num_angles, self.azimuth_limit = panel, panel.num_angles, panel.azimuth_limit
+
+    def steering(self, angles: Tensor) -> Tensor:
+        raise self._no_single_response()
+
+    def _grid(self, size: int | None) -> Tensor:
+        raise self._no_single_response()
+
+    def _no_single_response(self) -> ValueError:
+        half = self.panel.num_antennas
+        return ValueError(
+            f"{self} has no single response to a direction, which this needs. OFDMReceiver takes it whole; "
+            f"for a narrowband block, use one polarisation: array.panel with y[..., :{half}, :]"
+        )
+
+    def __repr__(self) -> str:
+        return f"DualPolarized({self.panel})"
+
+
+def polarizations(array: AntennaArray) -> tuple[AntennaArray, int]:
+    """The antennas of one polarisation, and how many such sets ``array`` has."""
+    return (array.panel, 2) if isinstance(array, DualPolarized) else (array, 1)
+
+
 def _checked_sign(sign: int) -> int:
     if sign not in (-1, 1):
         raise ValueError(f"sign must be -1 (the paper's phase) or +1 (3GPP's and Sionna's), got {sign!r}")

@@ -1,0 +1,1 @@
+"""The receiver for whole OFDM slots."""

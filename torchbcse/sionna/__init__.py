@@ -1,0 +1,1 @@
+"""Our receiver in the place of Sionna's; needs the ``sionna`` extra."""
