@@ -24,8 +24,11 @@ from ._model.constellations import Constellation as Constellation
 from ._model.frames import Frame as Frame
 from ._model.simulation import Blocks as Blocks
 from ._model.simulation import simulate as simulate
+from ._model.slot_simulation import Slots as Slots
+from ._model.slot_simulation import simulate_slots as simulate_slots
 from ._model.slots import SlotFormat as SlotFormat
 from ._model.standard_channels import SionnaChannel as SionnaChannel
+from ._model.wideband import WidebandChannel as WidebandChannel
 from ._receiver.estimate import ReceiverEstimate as ReceiverEstimate
 from ._receiver.receiver import BlindReceiver as BlindReceiver
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbcse._checks import check_count, check_number
-from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.arrays import AntennaArray, polarizations
 
 
 class ChannelDraw(NamedTuple):
@@ -44,12 +44,19 @@ class ClusteredChannel:
                 raise ValueError(f"{name} must not be negative, got {getattr(self, name)}")
 
     def draw(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> ChannelDraw:
-        limits = np.array([array.azimuth_limit, math.radians(self.max_elevation_deg)])[: array.num_angles]
-        centres = limits * rng.uniform(-1, 1, (num_users, self.clusters, 1, array.num_angles))
-        offsets = rng.uniform(-0.5, 0.5, (num_users, self.clusters, self.paths, array.num_angles))
+        responses, gains = self._paths(array, num_users, rng)
+        by_polarization = (responses @ gains).mT / math.sqrt(gains.shape[-1])
+        return ChannelDraw(by_polarization.flatten(1).mT)
+
+    def _paths(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """One polarisation's responses ``(K, N, paths)``, and the gains ``(K, paths, polarisations)``."""
+        panel, count = polarizations(array)
+        limits = np.array([panel.azimuth_limit, math.radians(self.max_elevation_deg)])[: panel.num_angles]
+        centres = limits * rng.uniform(-1, 1, (num_users, self.clusters, 1, panel.num_angles))
+        offsets = rng.uniform(-0.5, 0.5, (num_users, self.clusters, self.paths, panel.num_angles))
         angles = torch.from_numpy(centres + math.radians(self.spread_deg) * offsets).flatten(1, 2).squeeze(-1)
-        gains = complex_normal(rng, num_users, self.clusters * self.paths, 1)
-        return ChannelDraw((array.steering(angles).to(gains.dtype) @ gains)[..., 0].mT)
+        gains = complex_normal(rng, num_users, self.clusters * self.paths, count)
+        return panel.steering(angles).to(gains.dtype), gains
 
 
 @dataclass(frozen=True)

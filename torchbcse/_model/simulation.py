@@ -64,27 +64,15 @@ def simulate(
     elif frame.num_users != num_users or constellation not in (None, frame.constellation.name):
         raise ValueError("frame disagrees with num_users or constellation; build it with the same values")
     length = check_count("block_length", block_length, least=frame.overhead + 1, most=MAX_BLOCK_LENGTH)
-    if np.ndim(blocks):
-        indices = [check_count("a block's index", index, least=0) for index in np.asarray(blocks).tolist()]
-    else:
-        indices = list(range(check_count("blocks", blocks)))
-    snr = as_tensor(snr_db).to("cpu", torch.float64)
-    if not indices or snr.shape not in ((), (len(indices),)) or snr.isnan().any() or snr.isneginf().any():
-        raise ValueError(f"need at least one block, and one snr_db or one per block; got {snr_db!r}")
-    if not dtype.is_complex:
-        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
-    noise_var = (num_users / 10 ** (snr / 10)).expand(len(indices))
-    key = [check_count("seed", part, least=0) for part in (seed if isinstance(seed, Sequence) else [seed])]
+    indices, snr = checked_draws("block", blocks, snr_db, dtype)
+    noise_var = num_users / 10 ** (snr / 10)
 
     y = torch.empty(len(indices), array.num_antennas, length, dtype=dtype, device="cpu")
     h = torch.empty(len(indices), array.num_antennas, num_users, dtype=dtype, device="cpu")
     x = torch.empty(len(indices), num_users, length, dtype=dtype, device="cpu")
     grids = []
     for row, index in enumerate(indices):
-        # The key's length goes in too: NumPy pads seeds with zeros, which would merge (1,) and (1, 0).
-        rng = [
-            np.random.default_rng([len(key), stream, index, *key]) for stream in (_CHANNEL, _SYMBOLS, _NOISE)
-        ]
+        rng = [random_stream(seed, stream, index) for stream in (_CHANNEL, _SYMBOLS, _NOISE)]
         draw = _draw_channel(channel, array, num_users, index, rng[_CHANNEL])
         sent = frame.build(
             draw_symbols(frame.constellation, num_users, length, rng[_SYMBOLS])[:, frame.overhead :]
@@ -96,6 +84,29 @@ def simulate(
     real = dtype.to_real()
     grid = torch.stack(grids).to(device, real) if grids else None
     return Blocks(y.to(device), h.to(device), x.to(device), noise_var.to(device, real, copy=True), grid)
+
+
+def checked_draws(
+    noun: str, which: int | Sequence[int], snr_db: float | Sequence[float] | Tensor, dtype: torch.dtype
+) -> tuple[list[int], Tensor]:
+    """The indices of the blocks or slots to draw, and the SNR of each in dB."""
+    if np.ndim(which):
+        indices = [check_count(f"a {noun}'s index", index, least=0) for index in np.asarray(which).tolist()]
+    else:
+        indices = list(range(check_count(f"{noun}s", which)))
+    snr = as_tensor(snr_db).to("cpu", torch.float64)
+    if not indices or snr.shape not in ((), (len(indices),)) or snr.isnan().any() or snr.isneginf().any():
+        raise ValueError(f"need at least one {noun}, and one snr_db or one per {noun}; got {snr_db!r}")
+    if not dtype.is_complex:
+        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
+    return indices, snr.expand(len(indices))
+
+
+def random_stream(seed: int | Sequence[int], stream: int, index: int) -> np.random.Generator:
+    """The generator for one kind of draw, ``stream``, in block or slot ``index``."""
+    key = [check_count("seed", part, least=0) for part in (seed if isinstance(seed, Sequence) else [seed])]
+    # The key's length goes in too: NumPy pads seeds with zeros, which would merge (1,) and (1, 0).
+    return np.random.default_rng([len(key), stream, index, *key])
 
 
 def _draw_channel(
