@@ -7,7 +7,8 @@ import torch
 
 from torchbcse import ULA, URA, AntennaArray, Constellation, Frame, LensArray, LinearArray
 from torchbcse._core.algebra import power, to_real_basis
-from torchbcse._detection.feedback import _cavity, _fit_channels, _leaving_one_out
+from torchbcse._detection.feedback import _fit_channels, _leaving_one_out
+from torchbcse._detection.propagation import Gaussians, cavity
 from torchbcse._detection.shortlist import shortlist
 from torchbcse._receiver.identification import head_risk
 from torchbcse._unmixing.atoms import design_atoms
@@ -107,9 +108,8 @@ def test_each_time_sees_channels_fitted_without_it() -> None:
 
 def test_cavity_is_soft_interference_cancellation() -> None:
     h, y, mean, variance = normal(5, 3), normal(5, seed=1), normal(3, seed=2), power(normal(3, seed=3))
-    view, noise = _cavity(
-        (h.mH @ h)[None, None], (h.mH @ y)[None, None], mean[None, :, None], variance[None, :, None]
-    )
+    sites = Gaussians(mean[None, :, None], variance[None, :, None])
+    (view, noise), _ = cavity((h.mH @ h)[None, None], (h.mH @ y)[None, None], sites)
     others = h[:, 1:]
     taps = torch.linalg.solve(torch.eye(5) + (others * variance[1:]) @ others.mH, h[:, 0]).conj()
     assert torch.allclose(view[0, 0, 0], taps @ (y - others @ mean[1:]) / (taps @ h[:, 0]))

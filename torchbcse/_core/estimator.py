@@ -36,70 +36,18 @@ class Chunk(NamedTuple, Generic[_Given]):
     report: Callable[[float], None]  # tells the progress bar what share of the chunk is done
 
 
-class Estimator(nn.Module, Generic[_Result]):
-    """A subclass writes ``_estimate`` for one chunk of clean blocks; ``_run`` does the rest."""
+class ChunkedEstimator(nn.Module, Generic[_Result]):
+    """Runs an algorithm on blocks ``(..., N, T)``, a chunk of clean and normalised ones at a time."""
 
     _static_shapes = False  # whether a short last chunk is padded, so that nothing compiles twice
 
-    def __init__(self, array: AntennaArray, frame: Frame, chunk_size: int | None) -> None:
+    def __init__(self, chunk_size: int | None) -> None:
         super().__init__()
-        if not isinstance(array, AntennaArray):
-            raise TypeError(f"array must be an AntennaArray, such as ULA(128); got {array!r}")
-        if frame.num_users >= array.num_antennas:
-            raise ValueError(
-                f"{frame.num_users} users need more antennas than users, but the array has "
-                f"{array.num_antennas}; lower num_users"
-            )
-        self.array, self.frame, self.num_users = array, frame, frame.num_users
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
-
-    def forward(self, y: Tensor, *, progress: bool = False) -> _Result:
-        """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own.
-
-        ``progress`` shows a bar on standard error.
-        """
-        return self._run(self._checked(y), None, lambda chunk: self._estimate(chunk.y), progress)
-
-    def extra_repr(self) -> str:
-        return f"{self.array}, num_users={self.num_users}, constellation={self.frame.constellation.name!r}"
-
-    def _estimate(self, y: Tensor) -> _Result:
-        """Estimate finite blocks ``(B, N, T)`` of unit mean power."""
-        raise NotImplementedError
 
     def _bytes_per_block(self, y: Tensor) -> int:
         """The memory that the inner loop touches for one block, from which chunks are sized."""
         return 4 * y.shape[-2] * y.shape[-1] * y.element_size()
-
-    def _checked(self, y: Tensor | np.ndarray) -> Tensor:
-        if isinstance(y, np.ndarray):
-            y = as_tensor(y)
-        if not isinstance(y, Tensor):
-            raise TypeError(f"y must be a complex tensor (..., antennas, symbols), got {type(y).__name__}")
-        if y.device.type == "mps":
-            raise ValueError(f"y is on {y.device}, but {NO_MPS}; pass y.cpu()")
-        if not y.is_complex():
-            raise ValueError(f"y must be complex, but is real ({y.dtype}); use torch.complex(real, imag)")
-        if y.dtype not in (torch.complex64, torch.complex128):
-            raise ValueError(f"half precision is too coarse for y; convert {y.dtype} to torch.complex64")
-        antennas = self.array.num_antennas
-        if y.ndim < 2 or y.shape[-2] != antennas:
-            swapped = y.ndim >= 2 and y.shape[-1] == antennas
-            raise ValueError(
-                f"y must be (..., antennas, symbols) with the array's {antennas} antennas, got "
-                f"{tuple(y.shape)}; {'pass y.mT' if swapped else 'build the array that recorded it'}"
-            )
-        self._check_length(check_count("the block length", y.shape[-1], least=0, most=MAX_BLOCK_LENGTH))
-        return y
-
-    def _check_length(self, length: int) -> None:
-        if length <= self.num_users:
-            raise ValueError(
-                f"{self.num_users} users need more symbols per block than users, but y has {length}; "
-                "use longer blocks or fewer users"
-            )
-        if length < self.frame.overhead:
-            raise ValueError(f"y has {length} symbols per block, fewer than its {self.frame.overhead} pilots")
 
     def _run(
         self, y: Tensor, given: _Given, estimate: Callable[[Chunk[_Given]], _Result], progress: bool
@@ -144,6 +92,71 @@ class Estimator(nn.Module, Generic[_Result]):
             )
         num_chunks = -(-count // max(1, most))
         return -(-count // num_chunks)
+
+
+class Estimator(ChunkedEstimator[_Result]):
+    """A subclass writes ``_estimate`` for one chunk of clean blocks; ``_run`` does the rest."""
+
+    def __init__(self, array: AntennaArray, frame: Frame, chunk_size: int | None) -> None:
+        super().__init__(chunk_size)
+        if not isinstance(array, AntennaArray):
+            raise TypeError(f"array must be an AntennaArray, such as ULA(128); got {array!r}")
+        if frame.num_users >= array.num_antennas:
+            raise ValueError(
+                f"{frame.num_users} users need more antennas than users, but the array has "
+                f"{array.num_antennas}; lower num_users"
+            )
+        self.array, self.frame, self.num_users = array, frame, frame.num_users
+
+    def forward(self, y: Tensor, *, progress: bool = False) -> _Result:
+        """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own.
+
+        ``progress`` shows a bar on standard error.
+        """
+        return self._run(self._checked(y), None, lambda chunk: self._estimate(chunk.y), progress)
+
+    def extra_repr(self) -> str:
+        return f"{self.array}, num_users={self.num_users}, constellation={self.frame.constellation.name!r}"
+
+    def _estimate(self, y: Tensor) -> _Result:
+        """Estimate finite blocks ``(B, N, T)`` of unit mean power."""
+        raise NotImplementedError
+
+    def _checked(self, y: Tensor | np.ndarray) -> Tensor:
+        y = checked_samples(y, "(..., antennas, symbols)")
+        antennas = self.array.num_antennas
+        if y.ndim < 2 or y.shape[-2] != antennas:
+            swapped = y.ndim >= 2 and y.shape[-1] == antennas
+            raise ValueError(
+                f"y must be (..., antennas, symbols) with the array's {antennas} antennas, got "
+                f"{tuple(y.shape)}; {'pass y.mT' if swapped else 'build the array that recorded it'}"
+            )
+        self._check_length(check_count("the block length", y.shape[-1], least=0, most=MAX_BLOCK_LENGTH))
+        return y
+
+    def _check_length(self, length: int) -> None:
+        if length <= self.num_users:
+            raise ValueError(
+                f"{self.num_users} users need more symbols per block than users, but y has {length}; "
+                "use longer blocks or fewer users"
+            )
+        if length < self.frame.overhead:
+            raise ValueError(f"y has {length} symbols per block, fewer than its {self.frame.overhead} pilots")
+
+
+def checked_samples(y: Tensor | np.ndarray, axes: str) -> Tensor:
+    """``y`` as a tensor of a kind that can be estimated from. ``axes`` describes it in an error."""
+    if isinstance(y, np.ndarray):
+        y = as_tensor(y)
+    if not isinstance(y, Tensor):
+        raise TypeError(f"y must be a complex tensor {axes}, got {type(y).__name__}")
+    if y.device.type == "mps":
+        raise ValueError(f"y is on {y.device}, but {NO_MPS}; pass y.cpu()")
+    if not y.is_complex():
+        raise ValueError(f"y must be complex, but is real ({y.dtype}); use torch.complex(real, imag)")
+    if y.dtype not in (torch.complex64, torch.complex128):
+        raise ValueError(f"half precision is too coarse for y; convert {y.dtype} to torch.complex64")
+    return y
 
 
 def _estimate_chunk(

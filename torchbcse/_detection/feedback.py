@@ -8,13 +8,12 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power
 from torchbcse._detection.pieces import over_time
+from torchbcse._detection.propagation import DAMPING, Gaussians, cavity, filters, moved_sites
 from torchbcse._detection.shortlist import Shortlist, shortlist
 from torchbcse._detection.symbols import qam_posterior
 
 _LIST_ROUNDS = 2
-_DAMPING = 0.6
 _MAX_LEVERAGE = 0.9
-_MAX_SHRINK = 0.9  # a posterior as wide as its view would give a message of infinite variance
 
 
 class Detection(NamedTuple):
@@ -49,27 +48,25 @@ def feed_back(
         certain = torch.zeros_like(head.real)
         return torch.cat([head, mean[..., known:]], -1), torch.cat([certain, variance[..., known:]], -1)
 
-    def views(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor, *sites: Tensor) -> tuple[Tensor, Tensor]:
-        return _cavity(*_leaving_one_out(y, h, mean, pull, noise_var), *sites)
+    def views(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor, *sites: Tensor) -> Gaussians:
+        return cavity(*_leaving_one_out(y, h, mean, pull, noise_var), Gaussians(*sites))[0]
 
     mean, variance = with_head(*qam_posterior(x, error, levels))
-    site_mean, site_variance = with_head(torch.zeros_like(x), torch.ones_like(variance))
+    sites = Gaussians(*with_head(torch.zeros_like(x), torch.ones_like(variance)))
     excess = error / 4
     for turn in range(rounds):
         h, pull = _fit_channels(y, mean, variance)
-        view, noise = over_time(partial(views, h), y, mean, pull, site_mean, site_variance + excess)
+        view, noise = over_time(partial(views, h), y, mean, pull, sites.mean, sites.variance + excess)
         spread = noise + excess
         mean, variance = with_head(*qam_posterior(view, spread, levels))
-        shrink = (variance / spread).clamp_max(_MAX_SHRINK)
-        damping = _DAMPING if turn else 1.0
-        site_mean = site_mean + damping * ((mean - shrink * view) / (1 - shrink) - site_mean)
-        site_variance = site_variance + damping * (spread * shrink / (1 - shrink) - site_variance)
+        damping = DAMPING if turn else 1.0
+        sites = moved_sites(sites, Gaussians(view, spread), Gaussians(mean, variance), damping)
         # A user that is still mixed with another must not be cancelled as if it lay on the lattice.
         excess = (power(view - mean) + variance - noise).mean(-1, keepdim=True).clamp_min(0)
 
     def listed(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor) -> tuple[Shortlist, tuple[Tensor, Tensor]]:
         gram, matched = _leaving_one_out(y, h, mean, pull, noise_var)
-        blur = _filters(gram, excess)
+        blur = filters(gram, excess)
         candidates = shortlist(blur @ gram, (blur @ matched.unsqueeze(-1)).squeeze(-1), levels)
         return candidates, candidates.moments()
 
@@ -105,21 +102,3 @@ def _leaving_one_out(
     precision = kept.mT / noise_var[:, None, None]
     gram = ((h.mH @ h).unsqueeze(1) - change - change.mH) * precision.unsqueeze(-1)
     return gram, matched.mT * precision
-
-
-def _filters(gram: Tensor, variance: Tensor) -> Tensor:
-    """``inv(I + gram diag(variance))``, which adds the users' uncertainty to the noise."""
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.inv_ex(identity + gram * variance.mT.unsqueeze(-2)).inverse
-
-
-def _cavity(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Each symbol's view and its noise variance ``(B, K, T)``, given Gaussian beliefs about the others."""
-    # In this form nothing cancels, whether the beliefs are flat or certain.
-    filters = _filters(gram, variance)
-    tiny = torch.finfo(variance.dtype).eps ** 2
-    gain = (filters * gram.mT).real.sum(-1).clamp_min(tiny)
-    unexplained = matched - (gram * mean.mT.unsqueeze(-2)).sum(-1)
-    correction = (filters * unexplained.unsqueeze(-2)).sum(-1) / gain
-    noise = filters.diagonal(dim1=-2, dim2=-1).real / gain
-    return mean + correction.mT, noise.mT.clamp_min(tiny)

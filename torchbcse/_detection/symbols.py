@@ -8,19 +8,24 @@ from torchbcse._detection.pieces import over_time
 from torchbcse._model.constellations import Constellation
 
 
-def level_posterior(parts: Tensor, variance: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def level_posterior(
+    parts: Tensor, variance: Tensor, levels: Tensor, log_prior: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The posterior of square QAM whose amplitudes along each axis are ``levels``.
 
     Args:
         parts: The real and imaginary parts of the noisy views, ``(..., 2, R, C)``.
         variance: Of their complex noise, ``(..., R, C)``.
+        levels: ``(M,)``, or ``(M, R)`` where the rows differ.
+        log_prior: Of each level, up to a constant, ``(M, ..., 2, R, C)``; by default all are alike.
 
     Returns:
         The mean of each part; the variance of each symbol; and each level's log-probability, along a new
         first axis.
     """
-    levels = levels.view(-1, *[1] * parts.ndim)
-    log_weight = (-(parts - levels).square() / variance.unsqueeze(-3)).log_softmax(0)
+    levels = levels.view(len(levels), *[1] * (parts.ndim - 2), -1, 1)
+    fit = -(parts - levels).square() / variance.unsqueeze(-3)
+    log_weight = (fit if log_prior is None else fit + log_prior).log_softmax(0)
     weight = log_weight.clamp_min(-LOGIT_LIMIT).exp()
     mean = (weight * levels).sum(0)
     return mean, (weight * (levels - mean).square()).sum((0, -3)), log_weight

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchbcse._checks import check_choice
 from torchbcse._tensors import accepts_numpy
 
-_BITS_PER_SYMBOL = {"gaussian": 0, "qpsk": 2, "16qam": 4, "64qam": 6}
+_BITS_PER_SYMBOL = {"gaussian": 0, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 
 @dataclass(frozen=True)
 class Constellation:
-    """Symbols of unit mean power: ``"gaussian"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
+    """Symbols of unit mean power: ``"gaussian"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
 
     Bits lie along the last axis, symbol after symbol: T symbols have ``T * bits_per_symbol`` bits.
     """
@@ -97,4 +97,4 @@ class Constellation:
 
     def _require_qam(self) -> None:
         if not self.bits_per_symbol:
-            raise ValueError("Gaussian symbols carry no bits; use 'qpsk', '16qam' or '64qam'")
+            raise ValueError("Gaussian symbols carry no bits; use 'qpsk', '16qam', '64qam' or '256qam'")

@@ -1,1 +1,1 @@
-"""The receiver for whole OFDM slots."""
+"""OFDMReceiver: channels and symbols of a whole slot, estimated together."""

@@ -1,0 +1,85 @@
+"""The channel's posterior, given the symbols' moments, the noise and the prior."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._ofdm.moments import Moments
+from torchbcse._ofdm.prior import Bases
+
+
+class Fit(NamedTuple):
+    coefficients: Tensor  # complex (B, K, D, tiles, Q, N)
+    channel: Tensor  # complex (B, F, K * Q, N), what they add up to
+    view: Tensor  # each coefficient as everything but its own prior sees it
+    view_noise: Tensor  # (B, K, 1, tiles, 1, N)
+    doubt: Tensor  # complex (B, N, N), the covariance that all users' channel errors add to y
+
+
+def synthesise(coefficients: Tensor, bases: Bases) -> Tensor:
+    """The channel ``(B, F, K * Q, N)`` that the ``coefficients`` stand for."""
+    taps = (coefficients.flatten(2, 4) @ bases.antennas.mT).view(coefficients.shape)
+    tiles = (bases.subcarriers @ taps.flatten(3)).unflatten(-1, coefficients.shape[3:])
+    return tiles.permute(0, 3, 2, 1, 4, 5).flatten(1, 2).flatten(2, 3)
+
+
+def analyse(channel: Tensor, bases: Bases) -> Tensor:
+    """The adjoint of ``synthesise``."""
+    blocks, users, width, _ = bases.subcarriers.shape
+    tiles = channel.unflatten(2, (users, -1)).unflatten(1, (-1, width)).permute(0, 3, 2, 1, 4, 5)
+    taps = (bases.subcarriers.mH @ tiles.flatten(3)).view(blocks, users, -1, channel.shape[-1])
+    return (taps @ bases.antennas.conj()).view(blocks, users, -1, *tiles.shape[3:])
+
+
+def fit_channel(
+    start: Fit, moments: Moments, precision: Tensor, bases: Bases, variances: Tensor, steps: int
+) -> Fit:
+    """``steps`` of conjugate gradients from ``start`` towards the posterior mean. Each tile is on its own.
+
+    Posterior variances would need an inverse. They come from the state evolution of message passing instead:
+    a coefficient's view holds the noise, and a small share of all other coefficients' errors.
+    """
+    whitened = bases._replace(antennas=precision.unsqueeze(1) @ bases.antennas)
+    clarity = (bases.antennas.conj() * whitened.antennas).real.sum(-2).unsqueeze(-2)
+
+    def noise_of(doubt: Tensor) -> Tensor:
+        leak = (
+            (whitened.antennas.conj() * (doubt.unsqueeze(1) @ whitened.antennas)).real.sum(-2).unsqueeze(-2)
+        )
+        noise = 1 / (clarity * moments.energy.unsqueeze(-1))
+        return (noise + leak.clamp_min(0) / clarity.square() * moments.crosstalk.unsqueeze(-1))[
+            :, :, None, :, None
+        ]
+
+    noise = noise_of(start.doubt)
+    errors = variances * noise / (variances + noise)
+    by_direction = errors.sum((2, 4)).mean(2).unsqueeze(-2)
+    doubt = ((bases.antennas * by_direction) @ bases.antennas.mH).sum(1)
+    noise = noise_of(doubt)
+
+    def inner(first: Tensor, second: Tensor) -> Tensor:
+        return (torch.view_as_real(first) * torch.view_as_real(second)).sum((1, 2, 4, 5, 6))
+
+    def per_tile(numerator: Tensor, denominator: Tensor) -> Tensor:
+        return (numerator / denominator.clamp_min(torch.finfo(numerator.dtype).tiny))[
+            :, None, None, :, None, None
+        ]
+
+    coefficients, channel, stiffness = start.coefficients, start.channel, 1 / variances
+    slope = analyse(moments.target - moments.normal @ channel, whitened) - coefficients * stiffness
+    direction = slope * errors
+    size = inner(slope, direction)
+    for step in range(steps):
+        change = synthesise(direction, bases)
+        bend = analyse(moments.normal @ change, whitened) + direction * stiffness
+        length = per_tile(size, inner(direction, bend))
+        coefficients, slope = coefficients + length * direction, slope - length * bend
+        along_band = length.flatten(1).repeat_interleave(bases.subcarriers.shape[-2], 1)
+        channel = channel + along_band[..., None, None] * change
+        if step + 1 < steps:
+            scaled = slope * errors
+            last, size = size, inner(slope, scaled)
+            direction = scaled + per_tile(size, last) * direction
+    return Fit(coefficients, channel, coefficients + noise * (slope + coefficients * stiffness), noise, doubt)

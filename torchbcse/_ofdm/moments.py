@@ -1,0 +1,93 @@
+"""What the channel and the symbols need to know of each other, subcarrier by subcarrier.
+
+A channel is held as ``(B, F, K * Q, N)``: on each subcarrier, each user's Q polynomials in time. Each user also
+has a phase at each symbol, its ``turn`` ``(B, S, K)``. The whole ``(N, K, S, F)`` is formed only for the caller.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._detection.detector import Detected
+from torchbcse._ofdm.layout import Layout
+
+
+class Moments(NamedTuple):
+    """The expected squared residual is ``tr(C^-1 (scatter - 2 Re H^T target^* + H^T normal^* H^*))``."""
+
+    normal: Tensor  # complex (B, F, K * Q, K * Q)
+    target: Tensor  # complex (B, F, K * Q, N)
+    energy: Tensor  # (B, K, tiles), of each user's weighted symbols
+    crosstalk: Tensor  # (B, K, tiles), the share of a unit of foreign power that lands on one coefficient
+
+
+def symbol_grid(layout: Layout, data: Tensor) -> Tensor:
+    """The pilots, with ``data`` ``(B, K, num_data)`` between them: ``(B, F, S, K)``."""
+    grid = layout.pilots.flatten(0, 1).expand(len(data), -1, -1)
+    return grid.index_copy(1, layout.data_places, data.mT).unflatten(1, layout.is_data.shape)
+
+
+def moments_of(y: Tensor, layout: Layout, turn: Tensor, found: Detected | None, trust: float) -> Moments:
+    """The moments of the pilots, and of the ``found`` data at the weight ``trust``. y is ``(B, F, S, N)``."""
+    users = turn.shape[-1]
+    weight = layout.is_pilot + trust * layout.is_data
+    x = layout.pilots if found is None else symbol_grid(layout, found.posterior.mean)
+    products = x.conj().unsqueeze(-1) * x.unsqueeze(-2)
+    if found is not None:
+        errors = _error_covariance(found).movedim(-1, 1).conj()
+        products = products.flatten(1, 2).index_add(1, layout.data_places, errors).view(products.shape)
+    polynomials = layout.polynomials.to(y.dtype)
+    relative = (turn.conj().unsqueeze(-1) * turn.unsqueeze(-2)).unsqueeze(1)
+    products = products * relative * weight[..., None, None]
+    pairs = (polynomials.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2)
+    normal = products.flatten(-2).mT @ pairs
+    normal = normal.view(*y.shape[:2], users, users, *[polynomials.shape[-1]] * 2).transpose(3, 4)
+    weighted = (x * turn.unsqueeze(1) * weight.unsqueeze(-1)).conj()
+    target = (weighted.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2).mT @ y
+
+    def by_tile(values: Tensor) -> Tensor:
+        return values.sum(2).unflatten(1, (layout.tiles, -1)).sum(2).mT
+
+    energy = by_tile(products.diagonal(dim1=-2, dim2=-1).real).clamp_min(1e-6)
+    return Moments(
+        normal.flatten(2, 3).flatten(3), target, energy, by_tile(power(weighted)) / energy.square()
+    )
+
+
+def residual_scatter(scatter: Tensor, channel: Tensor, moments: Moments) -> Tensor:
+    """The expected sum of ``(y - H x)(y - H x)^H`` ``(B, N, N)``, given that of ``y y^H``."""
+    half = channel.flatten(1, 2).mT @ (moments.target - moments.normal @ channel / 2).flatten(1, 2).conj()
+    return scatter - half - half.mH
+
+
+def matched_filter(
+    y: Tensor, layout: Layout, channel: Tensor, turn: Tensor, precision: Tensor
+) -> tuple[Tensor, Tensor]:
+    """On the data, ``H^H C^-1 H`` ``(B, num_data, K, K)`` and ``H^H C^-1 y`` ``(B, num_data, K)``."""
+    users, polynomials = turn.shape[-1], layout.polynomials.to(y.dtype)
+    orders = polynomials.shape[-1]
+    filters = (channel.flatten(1, 2) @ precision.mT).view(channel.shape).conj()
+    pairs = (polynomials.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2)
+    products = (filters @ channel.mT).view(*y.shape[:2], users, orders, users, orders)
+    gram = (pairs @ products.permute(0, 1, 3, 5, 2, 4).flatten(2, 3).flatten(3)).unflatten(-1, (users, users))
+    gram = gram * (turn.conj().unsqueeze(-1) * turn.unsqueeze(-2)).unsqueeze(1)
+    outputs = (y @ filters.mT).unflatten(-1, (users, orders))
+    matched = (outputs * polynomials.unsqueeze(-2)).sum(-1) * turn.conj().unsqueeze(1)
+    return gram.flatten(1, 2)[:, layout.data_places], matched.flatten(1, 2)[:, layout.data_places]
+
+
+def whole_channel(layout: Layout, channel: Tensor, turn: Tensor) -> Tensor:
+    """``(B, N, K, S, F)``."""
+    in_time = turn.unsqueeze(-1) * layout.polynomials.unsqueeze(-2)
+    return torch.einsum("bskq,bfkqn->bnksf", in_time, channel.unflatten(2, in_time.shape[-2:]))
+
+
+def _error_covariance(found: Detected) -> Tensor:
+    """The symbols' posterior covariance ``(B, K, K, T)``. Users with like channels err in step."""
+    variance = found.posterior.variance
+    own = found.covariance.diagonal(dim1=1, dim2=2).real.mT
+    response = (variance / own.clamp_min(torch.finfo(own.dtype).tiny)).clamp_max(1)
+    shared = found.covariance * (response.unsqueeze(1) * response.unsqueeze(2))
+    return shared + torch.diag_embed((variance - response.square() * own).mT, dim1=1, dim2=2)

@@ -1,0 +1,129 @@
+"""OFDMReceiver: the checks and tables around the rounds."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbcse._core.estimator import ChunkedEstimator, checked_samples
+from torchbcse._core.host import on_host
+from torchbcse._detection.alphabets import Alphabets
+from torchbcse._detection.decoding import Decoder
+from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.constants import constant_like
+from torchbcse._model.slots import SlotFormat
+from torchbcse._ofdm.dictionaries import delay_dictionary, polarization_dictionary, space_dictionary
+from torchbcse._ofdm.estimate import SlotEstimate
+from torchbcse._ofdm.layout import lay_out
+from torchbcse._ofdm.moments import symbol_grid, whole_channel
+from torchbcse._ofdm.rounds import receive
+from torchbcse._tensors import dtype_in, map_tensors
+
+
+class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
+    """Estimates channels and symbols together over slots ``y`` ``(..., N, S, F)``.
+
+    It is told neither the noise nor any statistics of the channel, and learns both from each slot alone.
+    Nothing is differentiable.
+
+    Args:
+        array: The receiving antennas, or None if their geometry is unknown.
+        slot: Where the pilots and the data lie.
+        constellation: ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``, or one of these for each user.
+        decoder: Maps ratios ``(B, K, n)``, laid out as the estimate's ``llr``, to posterior ratios of the same
+            shape. It is called several times, on any number B of slots.
+        chunk_size: Slots that are processed at once. By default it suits the device.
+
+    Attributes:
+        constellations: Each user's ``Constellation``.
+    """
+
+    def __init__(
+        self,
+        array: AntennaArray | None,
+        slot: SlotFormat,
+        constellation: str | Sequence[str] = "16qam",
+        decoder: Decoder | None = None,
+        *,
+        chunk_size: int | None = None,
+    ) -> None:
+        super().__init__(chunk_size)
+        if array is not None and not isinstance(array, AntennaArray):
+            raise TypeError(f"array must be an AntennaArray, such as ULA(64), or None; got {array!r}")
+        if not isinstance(slot, SlotFormat):
+            raise TypeError(f"slot must be a SlotFormat, such as SlotFormat.sparse(8); got {slot!r}")
+        if decoder is not None and not callable(decoder):
+            raise TypeError(f"decoder must be a function from ratios to posterior ratios; got {decoder!r}")
+        self.array, self.slot, self.decoder, self.num_users = array, slot, decoder, slot.num_users
+        if array is not None:
+            self._check_antennas(array.num_antennas)
+        self._alphabets = Alphabets(constellation, slot.num_users)
+        self.constellations = self._alphabets.constellations
+        with on_host():
+            layout = lay_out(slot)
+            self._tables = (
+                layout,
+                delay_dictionary(len(layout.pilots) // layout.tiles, slot.subcarrier_spacing),
+                polarization_dictionary(array),
+                None if array is None else space_dictionary(array),
+            )
+
+    @torch.no_grad()
+    def forward(self, y: Tensor, *, progress: bool = False) -> SlotEstimate:
+        """Estimate complex slots ``y`` ``(..., N, S, F)``, each on its own. ``progress`` shows a bar."""
+        return self._run(self._checked(y).flatten(-2), None, lambda chunk: self._estimate(chunk.y), progress)
+
+    def extra_repr(self) -> str:
+        names = [constellation.name for constellation in self.constellations]
+        return f"{self.array}, {self.slot}, constellation={names[0] if len(set(names)) == 1 else names!r}"
+
+    def _checked(self, y: Tensor) -> Tensor:
+        y = checked_samples(y, "(..., antennas, symbols, subcarriers)")
+        grid = (self.slot.symbols, self.slot.subcarriers)
+        if y.ndim < 3 or y.shape[-2:] != grid:
+            swapped = y.ndim >= 3 and y.shape[-2:] == grid[::-1]
+            raise ValueError(
+                f"y must be (..., antennas, symbols, subcarriers) with the slot format's {grid[0]} symbols and "
+                f"{grid[1]} subcarriers, got {tuple(y.shape)}; "
+                + ("pass y.mT" if swapped else "build the SlotFormat that was sent")
+            )
+        if self.array is not None and y.shape[-3] != self.array.num_antennas:
+            raise ValueError(
+                f"y has {y.shape[-3]} antennas, but the array has {self.array.num_antennas}; build the array "
+                "that recorded it, or pass array=None"
+            )
+        self._check_antennas(y.shape[-3])
+        return y
+
+    def _check_antennas(self, antennas: int) -> None:
+        if antennas < self.num_users:
+            raise ValueError(
+                f"{self.num_users} users need at least as many antennas, but there are {antennas}; send fewer "
+                "users in one slot"
+            )
+
+    def _bytes_per_block(self, y: Tensor) -> int:
+        return (4 * y.shape[-2] + 4 * self.num_users**2) * y.shape[-1] * y.element_size()
+
+    def _estimate(self, y: Tensor) -> SlotEstimate:
+        def like_y(table: Tensor) -> Tensor:
+            return constant_like(table, y.new_empty(0, dtype=dtype_in(y.dtype, table)))
+
+        layout, *dictionaries = map_tensors(like_y, self._tables)
+        width = self.slot.subcarriers
+        grid = pad(y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width)).permute(0, 3, 2, 1)
+        found, llr, posterior, channel, turn, noise = receive(
+            grid.contiguous(), layout, *dictionaries, self._alphabets, self.decoder
+        )
+        error_rate = self._alphabets.error_rate(llr)
+        return SlotEstimate(
+            x=symbol_grid(layout, found.posterior.mean)[:, :width].permute(0, 3, 2, 1),
+            h=whole_channel(layout, channel[:, :width], turn),
+            noise_var=noise.covariance().diagonal(dim1=-2, dim2=-1).real.mean(-1),
+            ok=error_rate < 1e-3,
+            llr=llr,
+            bits=((llr if posterior is None else posterior) > 0).to(torch.uint8),
+            predicted_ber=error_rate,
+            frequency_offset=torch.zeros_like(error_rate),
+        )
