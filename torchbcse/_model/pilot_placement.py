@@ -24,7 +24,7 @@ def scattered_pilots(num_users: int, symbols: int, subcarriers: int, count: int)
 
 
 def _draw_places(symbols: int, subcarriers: int, count: int, rng: np.random.RandomState) -> NDArray[np.bool_]:
-    """One pilot in each of ``count`` equal bands. Neighbours take turns among the symbols, in random order."""
+    """One pilot in each of ``count`` equal bands. Neighbours take turns among the symbols, at random."""
     frequencies = ((np.arange(count) + rng.random_sample(count)) * subcarriers / count).astype(int)
     turn = min(count, symbols)
     spread = np.linspace(0, symbols - 1, turn).round().astype(int)
