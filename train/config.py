@@ -57,6 +57,7 @@ class Experiment(Run):
     size: str = MISSING
     sizes: dict[str, int] = MISSING
     show: list[str] = field(default_factory=list)
+    against: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -77,6 +78,6 @@ def validated(config: DictConfig, kind: type[_Config], command: str) -> _Config:
         plain[key] = os.path.expanduser(str(plain[key]))
     # One value stands for a list of one, as in only=aemmp or sweep.snr_db=20.
     sweep = plain["sweep"] if isinstance(plain.get("sweep"), dict) else {}
-    for settings, keys in ((plain, ("only", "show", "checkpoints")), (sweep, tuple(sweep))):
+    for settings, keys in ((plain, ("only", "show", "checkpoints", "against")), (sweep, tuple(sweep))):
         settings |= {key: [settings[key]] for key in keys if isinstance(settings.get(key), str | int | float)}
     return cast(_Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), plain)))

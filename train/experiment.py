@@ -11,6 +11,7 @@ from torchbcse._plots.experiments import curves, phase_diagram
 from torchbcse._plots.style import check_looks, looks, save_for_paper
 from torchbcse._plots.titles import default_title
 from torchbcse.train.config import Experiment
+from torchbcse.train.slot_experiment import slot_experiment
 
 # Each kind of plot, with its figures and the measures in their panels.
 _FIGURES: dict[str, dict[str, tuple[str, ...]]] = {
@@ -24,6 +25,9 @@ _FIGURES: dict[str, dict[str, tuple[str, ...]]] = {
 
 def experiment(config: Experiment) -> None:
     """Run what is missing, then write blocks.csv, summary.csv and the figures."""
+    if config.slot is not None:
+        slot_experiment(config)
+        return
     figures = _FIGURES[check_choice("plot", config.plot, _FIGURES)]
     check_looks(config.looks)
     for measure in config.show:
@@ -34,6 +38,8 @@ def experiment(config: Experiment) -> None:
     rows = results(config, entries, "all", needs_ids=config.plot == "goodput")
     if rows is None:
         return
+    if "bler" in rows[0]:
+        raise ValueError(f"the table in {config.out} is from a run on slots; add its experiment=slot...")
     out, summary = Path(config.out), summarise(rows)
     drawable = _drawable(summary)
     if not figures.keys() <= drawable.keys():

@@ -49,7 +49,7 @@ def check_folder(config: Run) -> dict[str, Any] | None:
         if taken := [file.name for file in out.glob("*") if file.suffix in (".csv", ".png", ".pdf")]:
             raise FileExistsError(f"{out} holds {taken[0]}, which no run wrote there; {_ELSEWHERE}")
         return None
-    if changed := [key for key, value in _scenario(config).items() if stored[key] != value]:
+    if changed := [key for key, value in _scenario(config).items() if stored.get(key) != value]:
         raise ValueError(f"{out} holds results for other settings ({', '.join(changed)}); {_ELSEWHERE}")
     stores = [Path(config.store), Path(stored["store"])]
     if not all(any((store / name).is_dir() for store in stores) for name in stored["stored_under"]):
@@ -127,4 +127,4 @@ def _scenario(config: Run) -> dict[str, Any]:
     for key in ("array", "channel"):
         if isinstance(path := scenario[key].get("path"), str):
             scenario[key] = scenario[key] | {"path": os.path.normpath(path)}
-    return scenario
+    return scenario | ({"slot": asdict(config.slot)} if config.slot else {})

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,17 @@ from torchbcse._report import report
 
 def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool = False) -> list[Row] | None:
     """Run the named method entries and write blocks.csv. None while other shards are still at work."""
+
+    def plan(trials: int, batch_size: int) -> Plan:
+        points = points_of(config, split)
+        methods = chosen_methods(config, entries, points, needs_ids)
+        return Plan(points, methods, trials, batch_size, Store(Path(config.store)), config.recompute_stale)
+
+    return results_of(config, plan)
+
+
+def results_of(config: Run, make_plan: Callable[[int, int], Plan]) -> list[Row] | None:
+    """The same for any plan, which is made from the count of trials and the size of a batch."""
     out = Path(config.out)
     if config.redraw:
         rows = read_blocks(out / "blocks.csv")
@@ -41,13 +52,11 @@ def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool =
         return rows
 
     check_count("shard", config.shard, least=0, most=check_count("shards", config.shards) - 1)
-    device, points = find_device(config.device, "device="), points_of(config, split)
-    methods = chosen_methods(config, entries, points, needs_ids)
-    trials, batch_size = check_count("trials", config.trials), check_count("batch_size", config.batch_size)
-    plan = Plan(points, methods, trials, batch_size, Store(Path(config.store)), config.recompute_stale)
+    device, trials = find_device(config.device, "device="), check_count("trials", config.trials)
+    plan = make_plan(trials, check_count("batch_size", config.batch_size))
     check_folder(config)
     warn_of_stale(plan.computed_by(), "To compute them again, add recompute_stale=true")
-    if isinstance(channels := points[0].channel, torch.Tensor) and len(channels) < trials:
+    if isinstance(channels := plan.points[0].channel, torch.Tensor) and len(channels) < trials:
         report(
             "warning",
             f"{trials} trials reuse {len(channels)} channels, so the intervals hold for these channels "
@@ -70,6 +79,8 @@ def results(config: Run, entries: Sequence[Entry], split: str, needs_ids: bool =
 def points_of(config: Run, split: str) -> list[Point]:
     Constellation(config.constellation)
     check_count("seed", config.seed, least=0)
+    if config.slot is None and config.sweep.pilot_share is not None:
+        raise ValueError("sweep.pilot_share is for slots; use experiment=slot_pilots")
     swept = {axis: values for axis in AXES if (values := getattr(config.sweep, axis)) is not None}
     for axis, values in swept.items():
         if not values or len(set(values)) < len(values) or not all(map(math.isfinite, values)):

@@ -73,7 +73,7 @@ class Plan:
         """Compute this shard's missing results. Shards take whole batches, so they change no rounding."""
         tasks = list(self._missing(shard, shards))
         total = sum(len(task.blocks) for task in tasks)
-        bench = _Bench(device)
+        bench = self._bench(device)
         # Methods differ a hundredfold in cost, so the time left uses the mean rate, not the latest.
         with tqdm(total=total, unit="block", smoothing=0, disable=not tasks, position=shard) as progress:
             for point, method, blocks in tasks:
@@ -87,24 +87,29 @@ class Plan:
 
     def folders(self) -> list[str]:
         """The store's folders that hold this plan's results."""
-        return [fingerprint(identity(point, method)) for point in self.points for method in self.methods]
+        return [fingerprint(identity(point, method)) for point, method in self._pairs()]
 
     def rows(self) -> list[dict[str, Any]]:
         """One row for each point, method and block."""
         return [
             {**point.place, "method": method.name, "replicate": method.replicate, "block": block}
             | result.measures
-            for point in self.points
-            for method in self.methods
+            for point, method in self._pairs()
             for block, result in self._usable(point, method).items()
         ]
 
     def computed_by(self) -> dict[str, Counter[str]]:
         """For each method, how many of its rows each version of torchbcse computed."""
         counts: dict[str, Counter[str]] = {method.name: Counter() for method in self.methods}
-        for point, method in itertools.product(self.points, self.methods):
+        for point, method in self._pairs():
             counts[method.name].update(result.computed_by for result in self._usable(point, method).values())
         return counts
+
+    def _pairs(self) -> list[tuple[Point, Method]]:
+        return list(itertools.product(self.points, self.methods))
+
+    def _bench(self, device: torch.device) -> Any:
+        return _Bench(device)
 
     def _usable(self, point: Point, method: Method) -> dict[int, Result]:
         return {
@@ -114,7 +119,7 @@ class Plan:
         }
 
     def _missing(self, shard: int, shards: int) -> Iterator[_Task]:
-        pairs = [(point, method) for point in self.points for method in self.methods]
+        pairs = self._pairs()
         done = [self._usable(*pair).keys() for pair in pairs]
         for batch, first in enumerate(range(0, self.trials, self.batch_size)):
             wanted = range(first, min(first + self.batch_size, self.trials))

@@ -27,6 +27,21 @@ class Sweep:
     num_antennas: list[int] | None = None
     clusters: list[int] | None = None
     num_users: list[int] | None = None
+    pilot_share: list[float] | None = None
+
+
+@dataclass
+class SlotSettings:
+    """What users send in an OFDM slot, and how they arrive. conf/shared/slot.yaml explains each."""
+
+    code_rate: float = MISSING
+    mcs: int | None = MISSING
+    decoder_iterations: int = MISSING
+    pilot_share: float = MISSING
+    power_spread_db: float = MISSING
+    timing_offset_us: float = MISSING
+    frequency_offset_hz: float = MISSING
+    interferer_db: list[float] = MISSING
 
 
 @dataclass
@@ -47,3 +62,4 @@ class Run(Common):
     compile: bool = MISSING
     redraw: bool = MISSING
     recompute_stale: bool = False  # a default, since configurations saved by 0.1.0 lack it
+    slot: SlotSettings | None = None  # with these, a block is a coded OFDM slot

@@ -39,18 +39,24 @@ class Store:
         arrays: dict[str, Any] = {name: value.cpu().double().numpy() for name, value in values.items()}
         # A file of this name holds the same results, or stale ones that are all computed again by now.
         with atomic_write(folder / f"{blocks[0]}-{blocks[-1]}.npz", overwrite=True) as temporary:
-            settings = json.dumps(identity | {"computed_by": running_version()}, sort_keys=True)
+            settings = json.dumps(identity | {"computed_by": self.version(identity)}, sort_keys=True)
             np.savez(temporary, format_version=FORMAT_VERSION, settings=settings, block=blocks, **arrays)
 
     def read(self, identity: dict[str, Any]) -> dict[int, Result]:
         """Each stored block, by its index. Of two results the running version's wins, or else the later."""
         paths = (self.root / fingerprint(identity)).glob("[0-9]*.npz")
         batches = [_read_batch(path) for path in sorted(paths, key=lambda path: (path.stat().st_mtime, path))]
+        current = self.version(identity)
+        batches = [(running_version() if by == current else by, columns) for by, columns in batches]
         results: dict[int, Result] = {}
         for computed_by, columns in sorted(batches, key=lambda batch: batch[0] == running_version()):
             for row, block in enumerate(columns.pop("block")):
                 results[block] = Result(computed_by, {name: column[row] for name, column in columns.items()})
         return results
+
+    def version(self, identity: dict[str, Any]) -> str:
+        """What a batch must have recorded to count as the running version's."""
+        return running_version()
 
 
 def fingerprint(data: Any) -> str:
@@ -61,9 +67,14 @@ def fingerprint(data: Any) -> str:
 @cache
 def running_version() -> str:
     """Such as "0.2.0+1a2b3c4d". The digest is there because a checkout changes between version numbers."""
+    return version_of(_DECIDE_NO_RESULT, _MEASURING)
+
+
+def version_of(without: tuple[str, ...], but_with: tuple[str, ...]) -> str:
+    """The version, with a digest of the source. Both arguments are starts of paths in the package."""
     package = Path(__file__).parents[1]
     names = sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py"))
-    deciding = [name for name in names if not name.startswith(_DECIDE_NO_RESULT) or name in _MEASURING]
+    deciding = [name for name in names if not name.startswith(without) or name.startswith(but_with)]
     # As text, so that Windows' line ends give the same digest.
     return f"{__version__}+{fingerprint([(package / name).read_text('utf-8') for name in deciding])[:8]}"
 

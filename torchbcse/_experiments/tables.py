@@ -8,10 +8,10 @@ from typing import Any
 from torchbcse._core.atomic import atomic_write
 
 FORMAT_VERSION = 1
-AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users")
+AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users", "pilot_share")
 Row = dict[str, Any]
 
-_REQUIRED = ("snr_db", "method", "replicate", "block", "nmse_x")
+_REQUIRED = ("snr_db", "method", "replicate", "block")
 # Blocks that 0.1.0 stored lack these, and may share a table with newer ones.
 _NEWER = {"bound", "predicted_less_true", "good", "bad", "users_right", "wrong_bits", "predicted_wrong_bits"}
 _REMEDY = "run again without redraw=true, which rebuilds it from the stored blocks"
@@ -54,11 +54,11 @@ def read_table(path: Path) -> list[Row]:
 def read_blocks(path: Path) -> list[Row]:
     """A table of per-block results, checked for the holes that an edit by hand can leave."""
     rows = read_table(path)
-    axes = axes_of(rows)
+    axes, measure = axes_of(rows), "bler" if "bler" in rows[0] else "nmse_x"
     columns: dict[Any, Any] = {}
     for line, row in enumerate(rows, start=2):
         usual = columns.setdefault(row.get("method"), row.keys() - _NEWER)
-        lacking = ({*_REQUIRED, *axes, *usual} - row.keys()) | {
+        lacking = ({*_REQUIRED, measure, *axes, *usual} - row.keys()) | {
             name for name in row if row[name] != row[name]
         }
         if lacking:

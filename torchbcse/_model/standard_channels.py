@@ -1,6 +1,8 @@
 """TR 38.901 channels for any array. Sionna draws the users and their rays, and the array responds to them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -63,19 +65,25 @@ class SionnaChannel:
         return ChannelDraw(h * math.sqrt(len(h)) / h.norm(dim=0).clamp_min(1e-30))
 
 
+@contextmanager
+def seeded_sionna(seed: int) -> Iterator[None]:
+    """Let Sionna draw from ``seed``, and leave its own seed and torch's generator as they were."""
+    with torch.random.fork_rng(devices=[]):  # Sionna seeds torch's own generator too
+        try:
+            from sionna.phy import config
+        except ImportError:
+            raise ValueError("TR 38.901 channels need Sionna; run: pip install 'torchbcse[sionna]'") from None
+        before, config.seed = config.seed, seed
+        try:
+            yield
+        finally:
+            config.seed = before
+
+
 @lru_cache(maxsize=8)
 def _pool(channel: SionnaChannel) -> _Rays:
-    try:
-        with torch.random.fork_rng(devices=[]):  # Sionna seeds torch's own generator too
-            from sionna.phy import config
-
-            before, config.seed = config.seed, channel.seed
-            try:
-                parts = [_draw_users(channel) for _ in range(math.ceil(channel.pool / _AT_ONCE))]
-            finally:
-                config.seed = before
-    except ImportError:
-        raise ValueError("TR 38.901 channels need Sionna; run: pip install 'torchbcse[sionna]'") from None
+    with seeded_sionna(channel.seed):
+        parts = [_draw_users(channel) for _ in range(math.ceil(channel.pool / _AT_ONCE))]
     return _Rays(*(torch.cat(values).float().cpu() for values in zip(*parts, strict=True)))
 
 

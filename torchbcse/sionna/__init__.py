@@ -1,1 +1,14 @@
-"""Our receiver in the place of Sionna's; needs the ``sionna`` extra."""
+"""Our receiver in the place of Sionna's; needs the ``sionna`` extra. docs/sionna.md shows how."""
+
+from importlib.util import find_spec
+
+if find_spec("sionna") is None:
+    raise ModuleNotFoundError(
+        "torchbcse.sionna needs Sionna; run: pip install 'torchbcse[sionna]'", name="sionna"
+    )
+
+from torchbcse.sionna._channel import SlotChannel
+from torchbcse.sionna._conversions import antenna_array, slot_format
+from torchbcse.sionna._pusch import pusch_receiver
+
+__all__ = ["SlotChannel", "antenna_array", "pusch_receiver", "slot_format"]

@@ -1,0 +1,15 @@
+# @package _global_
+# Twice the users, with 5 % pilots.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+num_users: 16
+slot:
+  pilot_share: 0.05
+sizes: {quick: 2, paper: 25}
+sweep:
+  snr_db: [-9, -8, -7, -6, -5, -3, 6]

@@ -1,0 +1,14 @@
+# @package _global_
+# 256QAM at rate 3/4.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+constellation: 256qam
+slot:
+  code_rate: 0.75
+sweep:
+  snr_db: [5, 6, 7, 8, 9, 10, 14, 24]

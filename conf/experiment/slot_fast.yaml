@@ -1,0 +1,14 @@
+# @package _global_
+# Every user at 120 km/h.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+channel:
+  min_speed_kmh: 120
+  max_speed_kmh: 120
+sweep:
+  snr_db: [-10, -9, -8, -7, -6, -4, 6]

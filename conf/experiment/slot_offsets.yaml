@@ -1,0 +1,14 @@
+# @package _global_
+# Each user up to 1 microsecond early or late, and up to 350 Hz (0.1 ppm) off.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+slot:
+  timing_offset_us: 1
+  frequency_offset_hz: 350
+sweep:
+  snr_db: [-10, -9, -8, -7, -6, -4, 6]

@@ -1,0 +1,16 @@
+# @package _global_
+# The main slot against the share of pilots. A rival with DMRS has one share.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot_rivals
+
+command: experiment
+show: [goodput]
+against: [known]
+sweep:
+  snr_db: [-8, -6]
+  pilot_share: [0.006, 0.012, 0.028, 0.071, 0.143]
+methods:
+  known_feedback: null

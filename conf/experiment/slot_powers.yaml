@@ -1,0 +1,13 @@
+# @package _global_
+# Powers spread over 10 dB.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+slot:
+  power_spread_db: 10
+sweep:
+  snr_db: [-7, -6, -5, -4, -3, 0, 10]

@@ -1,0 +1,16 @@
+# @package _global_
+# Whether the ratios predict their own errors, from far below the threshold to far above.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+show: [ber, predicted_ber]
+against: []
+sweep:
+  snr_db: [-10, -8, -6, -4, 0, 2]
+methods:
+  ofdm_alone: {_target_: torchbcse.OFDMReceiver}
+  known_feedback: null

@@ -1,0 +1,1 @@
+"""Coded OFDM slots on the runner. Only ``summary`` loads without Sionna."""

@@ -1,0 +1,137 @@
+"""``OFDMReceiver`` in the form of Sionna's ``PUSCHReceiver``."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sionna.phy.channel.tr38901 import PanelArray
+from sionna.phy.nr import PUSCHTransmitter
+from sionna.phy.ofdm import OFDMDemodulator
+from torch import Tensor, nn
+
+from torchbcse._checks import check_choice, check_count, check_flag
+from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.slots import SlotFormat
+from torchbcse._ofdm.estimate import SlotEstimate
+from torchbcse._ofdm.receiver import OFDMReceiver
+from torchbcse._tensors import as_tensor
+from torchbcse.sionna._conversions import array_by_polarization, slot_format
+from torchbcse.sionna._transport import TransportDecoder
+
+CONSTELLATIONS = {2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
+
+
+def pusch_receiver(
+    transmitter: PUSCHTransmitter,
+    array: AntennaArray | PanelArray | None,
+    *,
+    feedback: bool = True,
+    return_tb_crc_status: bool = False,
+    num_bp_iter: int = 20,
+    input_domain: str = "freq",
+    l_min: int | None = None,
+) -> "PUSCHSlotReceiver":
+    """A receiver for ``transmitter``'s slots, to be called as ``receiver(y, no)`` or ``receiver(y)``.
+
+    It has the transmitter's device and precision.
+
+    Args:
+        array: The base station's: Sionna's ``PanelArray``, one of ours, or None if its geometry is unknown.
+        feedback: Whether the decoder helps to estimate the channels and the symbols.
+        return_tb_crc_status, input_domain, l_min: As for Sionna's ``PUSCHReceiver``.
+        num_bp_iter: The most iterations in a run of the LDPC decoder.
+    """
+    if not isinstance(transmitter, PUSCHTransmitter):
+        raise TypeError(
+            f"pusch_receiver takes a sionna.phy.nr.PUSCHTransmitter, got {type(transmitter).__name__}. For "
+            "any other ResourceGrid, build OFDMReceiver(array, slot_format(resource_grid))"
+        )
+    if not isinstance(array, AntennaArray | PanelArray | None):
+        raise TypeError(
+            "array must be the base station's PanelArray, a torchbcse array, or None if its geometry is "
+            f"unknown; got {type(array).__name__}"
+        )
+    grid, demodulator, order = transmitter.resource_grid, None, None
+    if check_choice("input_domain", input_domain, ("freq", "time")) == "time":
+        if not isinstance(l_min, int | np.integer) or l_min > 0:
+            raise ValueError(
+                f"input_domain='time' needs l_min, the channel's first lag, 0 or less; got {l_min}"
+            )
+        like = {"precision": transmitter.precision, "device": transmitter.device}
+        demodulator = OFDMDemodulator(grid.fft_size, int(l_min), grid.cyclic_prefix_length, **like)
+    if isinstance(array, PanelArray):
+        if array.polarization == "dual" and array.num_panels > 1:
+            order = torch.cat([array.ant_ind_pol1, array.ant_ind_pol2]).to(transmitter.device)
+        array = array_by_polarization(array)
+    slot = slot_format(grid)
+    _check_streams_differ(slot, grid.num_streams_per_tx)
+    decoder = TransportDecoder(transmitter, check_count("num_bp_iter", num_bp_iter))
+    if decoder.bits_per_symbol not in CONSTELLATIONS:
+        raise ValueError(
+            f"this MCS has {decoder.bits_per_symbol} bits a symbol; choose one from QPSK to 256QAM"
+        )
+    receiver = OFDMReceiver(
+        array,
+        slot,
+        constellation=CONSTELLATIONS[decoder.bits_per_symbol],
+        decoder=decoder if check_flag("feedback", feedback) else None,
+    )
+    with_status = check_flag("return_tb_crc_status", return_tb_crc_status)
+    return PUSCHSlotReceiver(receiver.to(transmitter.device), decoder, demodulator, order, with_status)
+
+
+class PUSCHSlotReceiver(nn.Module):
+    """What ``pusch_receiver`` builds. ``receiver`` is its ``OFDMReceiver``, whose users are the layers."""
+
+    def __init__(
+        self,
+        receiver: OFDMReceiver,
+        decoder: TransportDecoder,
+        demodulator: OFDMDemodulator | None,
+        antenna_order: Tensor | None,
+        return_tb_crc_status: bool,
+    ) -> None:
+        super().__init__()
+        self.receiver, self.decoder, self.demodulator = receiver, decoder, demodulator
+        self.antenna_order, self.return_tb_crc_status = antenna_order, return_tb_crc_status
+
+    @torch.no_grad()
+    def forward(self, y: Tensor | ArrayLike, no: object = None) -> Tensor | tuple[Tensor, Tensor]:
+        """The payload ``[batch, num_tx, tb_size]``, and the CRCs' status ``[batch, num_tx]`` if asked for.
+
+        Args:
+            y: ``[batch, 1, antennas, symbols, subcarriers]``, or ``[batch, 1, antennas, samples]`` in time.
+            no: Not used. The noise is estimated, along with any interference.
+        """
+        llr = self.estimate(y).llr
+        bits, holds = self.decoder.payload(llr)
+        holds = holds & llr.reshape(*holds.shape, -1).any(-1)  # nothing was heard, if all ratios are zero
+        return (bits, holds) if self.return_tb_crc_status else bits
+
+    def estimate(self, y: Tensor | ArrayLike) -> SlotEstimate:
+        """The channels, symbols and ratios of each layer, before the last decoding."""
+        y, in_time = as_tensor(y), self.demodulator is not None
+        if y.ndim != 5 - in_time or not y.is_complex() or not len(y):
+            axes = "samples" if in_time else "symbols, subcarriers"
+            hint = ". For samples in time, give input_domain='time' and l_min" if y.ndim == 4 else ""
+            raise ValueError(
+                f"y must be complex, [batch, 1 receiver, antennas, {axes}], as Sionna's channels give it; "
+                f"got {y.dtype} {tuple(y.shape)}" + ("" if in_time else hint)
+            )
+        if y.shape[1] != 1:
+            raise ValueError(f"y is of {y.shape[1]} base stations; pass one at a time, as y[:, :1]")
+        y = y.to(self.decoder.flips.device, self.decoder.flips.dtype.to_complex())
+        grid = (y if self.demodulator is None else self.demodulator(y))[:, 0]
+        if self.antenna_order is not None and grid.shape[1] == len(self.antenna_order):
+            grid = grid[:, self.antenna_order]
+        estimate: SlotEstimate = self.receiver(grid)
+        return estimate
+
+
+def _check_streams_differ(slot: SlotFormat, layers: int) -> None:
+    pilots = nn.functional.normalize(slot.pilots.flatten(1))
+    if alike := ((pilots @ pilots.mH).abs().triu(1) > 0.999).nonzero().tolist():
+        first, second = (stream // layers for stream in alike[0])
+        raise ValueError(
+            f"transmitters {first} and {second} send the same DMRS, so nothing tells them apart; give each "
+            "its own dmrs.dmrs_port_set, or its own dmrs.n_id"
+        )
