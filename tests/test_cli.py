@@ -289,7 +289,11 @@ def test_demo_compares_with_the_bound_and_keeps_an_earlier_picture(monkeypatch, 
     Path("demo.png").write_text("mine")
     assert main(["demo", "--out", "demo.png"]) == 1
     assert main(["demo"]) == 0
-    bound, best, exact = map(float, re.findall(r"(-\d+\.\d) dB", capsys.readouterr().out))
+    printed = capsys.readouterr().out
+    bound, best, exact = map(float, re.findall(r"(-\d+\.\d) dB", printed))
+    known, ours = map(float, re.findall(r"(?:Known channel|OFDMReceiver) +([\d.]+)%", printed))
+    assert 0 < known < 0.1
+    assert ours < 3 * known
     assert bound == pytest.approx(-36.2, abs=1.5)  # -(SNR + 11.2) dB
     assert bound - 1 < min(best, exact) <= max(best, exact) < -20
     assert Path("demo.png").read_text() == "mine"

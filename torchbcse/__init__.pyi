@@ -29,6 +29,8 @@ from ._model.slot_simulation import simulate_slots as simulate_slots
 from ._model.slots import SlotFormat as SlotFormat
 from ._model.standard_channels import SionnaChannel as SionnaChannel
 from ._model.wideband import WidebandChannel as WidebandChannel
+from ._ofdm.estimate import SlotEstimate as SlotEstimate
+from ._ofdm.receiver import OFDMReceiver as OFDMReceiver
 from ._receiver.estimate import ReceiverEstimate as ReceiverEstimate
 from ._receiver.receiver import BlindReceiver as BlindReceiver
 

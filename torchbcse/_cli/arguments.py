@@ -11,6 +11,8 @@ HYDRA_COMMANDS = {
     "experiment": "compare methods on simulated or stored channels",
 }
 
+_CONSTELLATIONS = ("gaussian", "qpsk", "16qam", "64qam", "256qam")
+
 _EXAMPLES = """\
 examples:
   torchbcse demo
@@ -27,8 +29,11 @@ examples:
   torchbcse estimate capture.sigmf-meta --array ura:16x8 --block-length 100 --out result.mat --plot
   torchbcse estimate rx.h5 --array positions.csv --carrier 3.5e9 --pilots pilots.npy --out result.npz
   torchbcse estimate rx.mat --array ula:64 --users 8 --variable Y --axes time,antenna,block --out r.npz
+  torchbcse estimate grid.mat --array dual:ura:8x4 --pilots dmrs.mat --subcarrier-spacing 30e3 \\
+      --constellation 16qam --out result.mat --plot
 
 The result holds x (users x symbols), h (antennas x users), noise_var and ok for each block.
+For an OFDM slot it holds x and h on the whole grid, and llr and ok for each user.
 Exit codes: 0 written (check ok), 1 bad input or output, 2 wrong usage, 130 interrupted."""
 
 
@@ -52,17 +57,17 @@ def build_parser() -> ArgumentParser:
     _add_demo_flags(
         commands.add_parser(
             "demo",
-            help="simulate a few blocks, estimate them, and draw the result",
-            description="Simulate a few blocks, compare their estimates with the bound, and draw one.",
+            help="simulate a few blocks and an OFDM slot, estimate them, and draw the result",
+            description="Simulate blocks and an OFDM slot, compare with a known channel, and draw them.",
             epilog="examples:\n  torchbcse demo\n  torchbcse demo --out picture.pdf",
         )
     )
     _add_estimate_flags(
         commands.add_parser(
             "estimate",
-            help="estimate channels and symbols from a file of received blocks",
+            help="estimate channels and symbols from a file of received blocks or OFDM slots",
             usage="%(prog)s FILE --array ARRAY [--users K] --out RESULT [options]",
-            description="Estimate each user's channel and symbols from received blocks.",
+            description="Estimate each user's channel and symbols from received blocks or OFDM slots.",
             epilog=_ESTIMATE_EXAMPLES,
         )
     )
@@ -87,7 +92,8 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
     add(
         "--axes",
         metavar="NAMES",
-        help="the file's axes, if in doubt: antenna, time, block, reim, with commas",
+        help="the file's axes, if in doubt, with commas: antenna, time, block, reim; "
+        "for OFDM, antenna, symbol, subcarrier, slot, reim",
     )
     add("--block-length", type=int, metavar="T", help="cut a long capture into blocks of T symbols")
 
@@ -96,7 +102,7 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
         "--array",
         required=True,
         help="ula:32, ula:32:0.4 (spacing in wavelengths), ura:16x8 (columns x rows), lens:128, "
-        "or positions in FILE or FILE:NAME",
+        "or positions in FILE or FILE:NAME; for OFDM also dual:ARRAY (two polarisations), or none",
     )
     add("--carrier", type=float, metavar="HZ", help="the positions are in metres, at this frequency")
     add(
@@ -117,10 +123,11 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--constellation",
-        type=str.lower,
-        choices=("gaussian", "qpsk", "16qam", "64qam"),
+        type=_constellations,
         default="gaussian",
-        help="default: gaussian, which suits any symbols",
+        metavar="NAME",
+        help="gaussian (default; it suits any symbols), qpsk, 16qam, 64qam or 256qam; "
+        "for OFDM a QAM, or one for each user with commas",
     )
     add(
         "--reference",
@@ -130,7 +137,28 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
         help="each user's first symbol, such as 1+1j, or none (default: 1, or QAM's top right corner)",
     )
     add("--labels", action="store_true", help="an ID label follows the reference; users return in ID order")
-    add("--pilots", metavar="FILE", help="known first symbols, users x P, in FILE or FILE:NAME (best only)")
+    add(
+        "--pilots",
+        metavar="FILE",
+        help="known first symbols, users x P, in FILE or FILE:NAME (best only); "
+        "for OFDM, users x symbols x subcarriers or the reverse, with zeros between the pilots",
+    )
+
+    add = parser.add_argument_group("OFDM slots").add_argument
+    add(
+        "--subcarrier-spacing",
+        type=float,
+        metavar="HZ",
+        help="FILE holds OFDM grids at this spacing, such as 30e3; needs --pilots and --constellation",
+    )
+    add("--symbol-duration", type=float, metavar="SECONDS", help="with the cyclic prefix (default: NR's)")
+    add(
+        "--is-data",
+        metavar="FILE",
+        help="a mask of the data elements, where some are empty, as guard carriers are; FILE or FILE:NAME",
+    )
+    add("--pilot-axes", metavar="NAMES", help="the pilots' axes, if in doubt: user, symbol, subcarrier, slot")
+    add("--without-h", action="store_true", help="leave h, which is K times the input's size, out of RESULT")
 
     add = parser.add_argument_group("the estimator").add_argument
     add(
@@ -153,7 +181,8 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
         nargs="?",
         const="",
         metavar="PICTURE",
-        help="draw one block's angular spectra and constellations (default: RESULT with .png)",
+        help="draw one block's angular spectra, or one slot's angle-delay maps, and the constellations "
+        "(default: RESULT with .png)",
     )
     _add_shared_flags(parser)
 
@@ -161,6 +190,13 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
 def _add_shared_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
+
+
+def _constellations(text: str) -> str:
+    names = [name.strip().lower() for name in text.split(",")]
+    if not set(names) <= set(_CONSTELLATIONS):
+        raise ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(_CONSTELLATIONS)})")
+    return ",".join(names)
 
 
 def _reference(text: str) -> complex | str | None:

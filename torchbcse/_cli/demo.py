@@ -1,4 +1,4 @@
-"""``torchbcse demo``: simulate a few blocks, compare estimates with the bound, and draw one."""
+"""``torchbcse demo``: simulate a few blocks and a slot, compare estimates with the bound, and draw them."""
 
 import itertools
 import os
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbcse import AEMMP, ULA, BlindReceiver, Constellation, Estimate, metrics, simulate
+from torchbcse._cli.demo_slot import run_slot
 from torchbcse._core.device import find_device
 from torchbcse._plots.demo import draw_demo
 from torchbcse._plots.saving import check_picture_path, save_picture
@@ -54,6 +55,7 @@ def run(options: Namespace) -> None:
         title=f"BlindReceiver on one block: {scenario}",
         nmse_by_round=torch.stack([metrics.aligned_nmse(x, blocks.x) for x in rounds], 1),
         levels=levels,
+        slot=run_slot(device),
     )
     save_picture(figure, picture, options.overwrite)
     print(f"\nWrote {picture}")

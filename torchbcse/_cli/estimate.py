@@ -3,18 +3,16 @@
 Modules that import torch load late, so that a bad flag or file is refused without that wait.
 """
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
-
-import numpy as np
 
 from torchbcse import __version__
 from torchbcse._checks import MAX_USERS, check_count
 from torchbcse._cli.array_spec import parse_array
-from torchbcse._cli.tally import Tally, unusable
+from torchbcse._cli.estimate_slots import estimate_slots, wants_slots
+from torchbcse._cli.tally import Tally, check_any_usable
 from torchbcse._files.array_file import split_variable
-from torchbcse._files.blocks import open_blocks, pieces
+from torchbcse._files.blocks import open_blocks
 from torchbcse._files.matrices import Matrices
 from torchbcse._files.pilots import load_pilots
 from torchbcse._files.results import check_result_path
@@ -23,13 +21,20 @@ from torchbcse._report import counted
 
 
 def run(options: Namespace) -> None:
-    options.method = _method(options)
+    is_ofdm = wants_slots(options)
+    options.method = "ofdm" if is_ofdm else _method(options)
     out = check_result_path(options.out, options.overwrite)
     if out.exists() and (source := Path(options.file).expanduser()).exists() and out.samefile(source):
         raise ValueError(f"{out} is the input file; give --out another name")
     picture = None
     if options.plot is not None:
         picture = check_picture_path(options.plot or out.with_suffix(".png"), options.overwrite)
+    (estimate_slots if is_ofdm else _estimate_blocks)(options, _settings(options), out, picture)
+
+
+def _estimate_blocks(
+    options: Namespace, settings: dict[str, object], out: Path, picture: Path | None
+) -> None:
     spec = parse_array(options.array, options.carrier, options.sign)
     pilots = None
     if options.pilots is not None:
@@ -52,7 +57,8 @@ def run(options: Namespace) -> None:
             f"{blocks.columns} symbols",
             flush=True,
         )
-        tally = processor.process(blocks, out, _settings(options, blocks))
+        found = {"variable": blocks.variable, "axes": ",".join(blocks.axes), "block_length": blocks.columns}
+        tally = processor.process(blocks, out, settings | found)
     _report(tally, out)
     if picture is not None:
         processor.draw(picture)
@@ -84,26 +90,19 @@ def _check_blocks(blocks: Matrices, num_users: int | None) -> None:
             f"a block needs more antennas and more symbols than users ({num_users or 'at least 1'}), but "
             f"{blocks.path} is {blocks}; check the number of users and the file's axes"
         )
-    if all(np.any(list(unusable(piece).values()), axis=0).all() for piece in pieces(blocks)):
-        raise ValueError(
-            f"{blocks.path} has no usable block: each is all zero, or holds a NaN or an infinity"
-        )
+    check_any_usable(blocks, "block")
 
 
-def _settings(options: Namespace, blocks: Matrices) -> dict[str, object]:
+def _settings(options: Namespace) -> dict[str, object]:
     unrecorded = ("command", "out", "plot", "overwrite")
     flags = {name: value for name, value in vars(options).items() if name not in unrecorded}
     if isinstance(options.reference, complex):  # JSON has no complex numbers
         flags["reference"] = str(options.reference).strip("()")
-    found = {"variable": blocks.variable, "axes": ",".join(blocks.axes), "block_length": blocks.columns}
-    return {"torchbcse": __version__, **flags, **found}
+    return {"torchbcse": __version__, **flags}
 
 
 def _report(tally: Tally, out: Path) -> None:
-    for reason, count in tally.reasons.items():
-        more = ", ..." if count > len(tally.examples[reason]) else ""
-        which = ", ".join(map(str, tally.examples[reason])) + more
-        warnings.warn(f"{counted(count, 'block')} (block {which}, counted from 0): {reason}", stacklevel=1)
+    tally.warn("block")
     if tally.user_counts:
         found = ", ".join(
             f"{users} in {counted(count, 'block')}" for users, count in sorted(tally.user_counts.items())

@@ -41,8 +41,7 @@ class Processor:
         self._shown: _Shown | None = None
 
     def process(self, blocks: Matrices, out: Path, settings: dict[str, object]) -> Tally:
-        most_blocks, most_bytes = _BATCH_LIMITS[self._device.type]
-        size = max(1, min(most_blocks, most_bytes // blocks.bytes_each))
+        size = batch_size(self._device, blocks.bytes_each)
         tally = Tally()
         with (
             write_results(
@@ -76,10 +75,7 @@ class Processor:
         with torch.inference_mode():
             estimate = self._run(y.to(self._device)).cpu()
         self._keep_for_picture(y, estimate, tally.total)
-        values = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
-        arrays = {
-            name: value.numpy(force=True) for name, value in values.items() if isinstance(value, Tensor)
-        }
+        arrays = as_arrays(estimate)
         doubts = estimate.doubts() if isinstance(estimate, torchbcse.ReceiverEstimate) else {}
         tally.add(y.numpy(), arrays["ok"], {reason: mask.numpy() for reason, mask in doubts.items()})
         if self._options.users is None:
@@ -103,6 +99,17 @@ class Processor:
         best = int(merit.argmax())
         if merit[best] > (0 if self._shown is None else 1 + int(self._shown.estimate.ok)):
             self._shown = _Shown(first + best, y[best], estimate[best])
+
+
+def batch_size(device: torch.device, bytes_each: int) -> int:
+    most_blocks, most_bytes = _BATCH_LIMITS[device.type]
+    return max(1, min(most_blocks, most_bytes // bytes_each))
+
+
+def as_arrays(estimate: Any) -> dict[str, np.ndarray]:
+    """The tensors of an estimate, by name."""
+    values = {field.name: getattr(estimate, field.name) for field in fields(estimate)}
+    return {name: value.numpy(force=True) for name, value in values.items() if isinstance(value, Tensor)}
 
 
 def _build_model(options: Namespace, array: AntennaArray, pilots: np.ndarray | None) -> Estimator[Any]:

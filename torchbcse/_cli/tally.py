@@ -1,19 +1,33 @@
 """Which blocks cannot be trusted and why, in memory that does not grow with the file."""
 
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
+from torchbcse._files.blocks import pieces
+from torchbcse._files.matrices import Matrices
+from torchbcse._files.slot_grids import SlotGrids
+from torchbcse._report import counted
+
 _MOST_NAMED = 10
 
 
 def unusable(y: np.ndarray) -> dict[str, np.ndarray]:
-    """Masks ``(B,)`` of the blocks ``(B, N, T)`` that nothing can be estimated from, by reason."""
+    """Masks ``(B,)`` of the blocks or slots that nothing can be estimated from, by reason."""
+    samples = y.reshape(len(y), -1)
     return {
-        "NaN or infinite samples, so the results are zero": ~np.isfinite(y).all((1, 2)),
-        "all samples are zero, so the results are too": ~y.any((1, 2)),
+        "NaN or infinite samples, so the results are zero": ~np.isfinite(samples).all(1),
+        "all samples are zero, so the results are too": ~samples.any(1),
     }
+
+
+def check_any_usable(stack: Matrices | SlotGrids, noun: str) -> None:
+    if all(np.any(list(unusable(piece).values()), axis=0).all() for piece in pieces(stack)):
+        raise ValueError(
+            f"{stack.path} has no usable {noun}: each is all zero, or holds a NaN or an infinity"
+        )
 
 
 class Tally:
@@ -36,3 +50,10 @@ class Tally:
                 self.examples[reason] += (self.total + np.flatnonzero(mask)[:free_places]).tolist()
         self.total += len(ok)
         self.ok += int(ok.sum())
+
+    def warn(self, noun: str) -> None:
+        """One warning for each reason, which names its first blocks or slots."""
+        for reason, count in self.reasons.items():
+            more = ", ..." if count > len(self.examples[reason]) else ""
+            which = ", ".join(map(str, self.examples[reason])) + more
+            warnings.warn(f"{counted(count, noun)} ({noun} {which}, counted from 0): {reason}", stacklevel=1)

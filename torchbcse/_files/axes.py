@@ -10,10 +10,28 @@ PARTS = "reim"  # the axis of real and imaginary parts
 Axes = tuple[str, ...]
 
 
+def split_names(axes: str | Sequence[str]) -> Axes:
+    given = axes.split(",") if isinstance(axes, str) else axes
+    return tuple(str(name).strip().lower().removesuffix("s") for name in given)
+
+
+def split_parts(names: Axes | None) -> tuple[Axes | None, int]:
+    """The complex array's axes, and the stored axis of real and imaginary parts: the last, unless named."""
+    if names is None or PARTS not in names:
+        return names, -1
+    return tuple(name for name in names if name != PARTS), names.index(PARTS)
+
+
+def layout(array: StoredArray, axes: Axes) -> str:
+    """Such as ``Y (64 time x 32 antenna)``."""
+    pairs = zip(array.shape, axes, strict=True)
+    sizes = " x ".join("1" if pair == (1, "slot") else "{} {}".format(*pair) for pair in pairs)
+    return f"{array.name} ({sizes})" if array.name else sizes
+
+
 def parse_axes(axes: str | Sequence[str], columns: str) -> Axes:
     """Checked names from ``"time,antenna"`` or a sequence."""
-    given = axes.split(",") if isinstance(axes, str) else axes
-    names = tuple(str(name).strip().lower().removesuffix("s") for name in given)
+    names = split_names(axes)
     if sorted(name for name in names if name != "block") not in (
         sorted(["antenna", columns]),
         sorted(["antenna", columns, PARTS]),

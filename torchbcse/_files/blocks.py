@@ -11,6 +11,7 @@ import numpy as np
 from torchbcse._checks import MAX_BLOCK_LENGTH, check_count
 from torchbcse._files.formats import open_file
 from torchbcse._files.matrices import Matrices
+from torchbcse._files.slot_grids import SlotGrids
 from torchbcse._files.stored import FileError
 
 if TYPE_CHECKING:
@@ -79,8 +80,8 @@ def open_blocks(
         yield blocks
 
 
-def pieces(blocks: Matrices, multiple: int = 1) -> Iterator[np.ndarray]:
-    """All blocks in order, as arrays ``(B, N, T)`` of a few MiB; B is a ``multiple`` but for the last."""
+def pieces(blocks: Matrices | SlotGrids, multiple: int = 1) -> Iterator[np.ndarray]:
+    """All in order, as arrays ``(B, ...)`` of a few MiB; B is a ``multiple`` but for the last."""
     size = multiple * max(1, _PIECE_BYTES // (multiple * blocks.bytes_each))
     for first in range(0, blocks.count, size):
         yield blocks.read(first, first + size)

@@ -11,6 +11,7 @@ from scipy.io import loadmat, whosmat
 from torchbcse._files.stored import StoredFile, check_loadable, in_memory, leaves
 
 _CLASSES = {"struct", "double", "single"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
+_ENTRY_BYTES = {"single": 8, "logical": 1}
 _HEADER_BYTES, _MATRIX, _COMPRESSED = 128, 14, 15
 _PLAIN_CODES, _NUMERIC_CLASSES, _IS_COMPLEX = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}, range(6, 16), 0x800
 
@@ -19,12 +20,17 @@ def open_mat(path: Path) -> StoredFile:
     with path.open("rb") as file:
         _check_elements(file, "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">", path.stat().st_size)
         file.seek(0)
-        listed = {name: (shape, kind) for name, shape, kind in whosmat(file) if kind in _CLASSES}
+        listed = {
+            name: (shape, kind) for name, shape, kind in whosmat(file) if kind in (*_CLASSES, "logical")
+        }
         # The listing does not say which variables are complex, so all count as such.
-        nbytes = sum(math.prod(shape) * (8 if kind == "single" else 16) for shape, kind in listed.values())
+        nbytes = sum(math.prod(shape) * _ENTRY_BYTES.get(kind, 16) for shape, kind in listed.values())
         check_loadable(path, nbytes, "save it with -v7.3, which is read in pieces")
         loaded = loadmat(file, variable_names=list(listed))
-    variables = {name: _unpacked(loaded[name]) for name in listed}
+    variables = {
+        name: loaded[name] != 0 if kind == "logical" else _unpacked(loaded[name])  # SciPy gives them as bytes
+        for name, (_, kind) in listed.items()
+    }
     arrays = [in_memory(name, value) for name, value in leaves(variables) if isinstance(value, np.ndarray)]
     return StoredFile(path, arrays, path.stat().st_size, blocks_last=True)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchbcse._checks import MAX_ANTENNAS, check_count
-from torchbcse._files.axes import PARTS, Axes, infer_axes, parse_axes
+from torchbcse._files.axes import PARTS, Axes, infer_axes, layout, parse_axes, split_parts
 from torchbcse._files.stored import FileError, StoredArray, StoredFile, check_loadable, reporting_damage
 from torchbcse._files.variables import complex_arrays, complex_type, listing, named, only
 
@@ -36,11 +36,9 @@ class Matrices:
         self.path = file.path
         given = file.axes if axes is None else axes
         names = None if given is None else parse_axes(given, columns)
-        self._array = _choose(file, num_antennas, variable, names)
-        if names is None:
-            self.axes = infer_axes(file, self._array, num_antennas, columns)
-        else:
-            self.axes = tuple(name for name in names if name != PARTS)
+        order, parts_axis = split_parts(names)
+        self._array = _choose(file, complex_candidates(file, variable, parts_axis), num_antennas, order)
+        self.axes = order or infer_axes(file, self._array, num_antennas, columns)
         self._block_axes = [axis for axis, name in enumerate(self.axes) if name == "block"]
         self._row_axis, self._column_axis = self.axes.index("antenna"), self.axes.index(columns)
         self.variable, self._cut = self._array.name or None, cut
@@ -68,9 +66,7 @@ class Matrices:
         return self.rows * self.columns * self.dtype.itemsize
 
     def __str__(self) -> str:
-        """The layout, such as ``Y (64 time x 32 antenna)``."""
-        sizes = " x ".join(f"{size} {name}" for size, name in zip(self._array.shape, self.axes, strict=True))
-        return f"{self._array.name} ({sizes})" if self._array.name else sizes
+        return layout(self._array, self.axes)
 
     def read(self, first: int, stop: int) -> np.ndarray:
         """Matrices ``first`` to ``stop``, as ``(B, rows, columns)``."""
@@ -100,12 +96,9 @@ class Matrices:
         return by_antenna.reshape(self.rows, -1, self.columns).swapaxes(0, 1)
 
 
-def _choose(
-    file: StoredFile, num_antennas: int | None, variable: str | None, names: Axes | None
-) -> StoredArray:
-    """The one complex array that has the antennas, where ``names`` puts them if given."""
+def complex_candidates(file: StoredFile, variable: str | None, parts_axis: int) -> list[StoredArray]:
+    """The complex arrays with two or more axes that ``variable`` names; at least one."""
     arrays = named(file, variable)
-    parts_axis = names.index(PARTS) if names and PARTS in names else -1
     found = [array for array in complex_arrays(arrays, parts_axis) if len(array.shape) >= 2]
     if not found:
         has_objects = any(array.dtype.hasobject for array in arrays)
@@ -115,13 +108,19 @@ def _choose(
             f"save complex values, name two real arrays with --variable REAL,IMAG, or mark an axis of "
             f"length 2 as {PARTS} in --axes"
         )
-    if names is None:
+    return found
+
+
+def _choose(
+    file: StoredFile, found: list[StoredArray], num_antennas: int | None, order: Axes | None
+) -> StoredArray:
+    """The one array of those ``found`` that has the antennas, where ``order`` puts them if given."""
+    if order is None:
         fitting = [array for array in found if num_antennas is None or num_antennas in array.shape]
         problem = (
             f"no axis has the array's {num_antennas} antennas in {listing(found)}; check the array's size"
         )
     else:
-        order = [name for name in names if name != PARTS]
         fitting = [
             array
             for array in found

@@ -21,6 +21,8 @@ def load_pilots(
             if fitting := [array for array in matrices if num_users is None or num_users in array.shape]:
                 pilots = read_whole(file, only(file, fitting, f"choose one as {file.path}:NAME"))
                 return (pilots if num_users in (None, len(pilots)) else pilots.T).astype(np.complex128)
+        is_grid = any(len(array.shape) > 2 for array in arrays)
         raise FileError(
             f"{file.path} holds no pilots of {num_users or 'K'} users x P symbols, only {listing(arrays)}"
+            + ("; for an OFDM grid, give --subcarrier-spacing HZ, such as 30e3" if is_grid else "")
         )

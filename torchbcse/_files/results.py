@@ -62,10 +62,11 @@ def write_results(
     *,
     count: int,
     has_block_axis: bool,
+    constants: Mapping[str, Any] | None = None,
 ) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
     """Yield a function that appends fields ``(B, ...)``. The file appears once all ``count`` blocks are in.
 
-    The block axis comes first in ``.npz``, and last in ``.mat``.
+    The block axis comes first in ``.npz``, and last in ``.mat``. ``constants`` are written once.
     """
     target = check_result_path(path, overwrite)
     is_mat = target.suffix.lower() == ".mat"
@@ -89,6 +90,7 @@ def write_results(
         if any(field.spool.tell() != count * field.bytes_each for field in fields.values()):
             raise RuntimeError(f"the fields for {target} do not hold {count} blocks")
         header = {"format_version": np.int64(FORMAT_VERSION), "settings": json.dumps(settings)}
+        header |= constants or {}
         with atomic_write(target, overwrite) as temporary:
             (_write_mat if is_mat else _write_npz)(temporary, header, fields, (count,) * has_block_axis)
 

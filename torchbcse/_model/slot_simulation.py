@@ -129,7 +129,7 @@ def _checked_channel(
 
 
 def _alphabets(constellation: str | Sequence[str], users: int) -> list[Constellation]:
-    names = constellation if isinstance(constellation, list | tuple) else [constellation] * users
+    names = np.ravel(constellation).tolist() * (1 if np.ndim(constellation) else users)
     if len(names) != users:
         raise ValueError(f"give one constellation, or one for each of the {users} users; got {len(names)}")
     return [Constellation(name) for name in names]
