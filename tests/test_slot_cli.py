@@ -101,6 +101,20 @@ def test_guard_carriers_that_are_taken_for_data_are_named(capsys):
     assert warning == "subcarriers 0-3"
 
 
+def test_a_deep_fade_is_not_taken_for_guard_carriers(capsys):
+    slot = dmrs_slot()
+    y = received(slot)[0] * (1 + np.exp(2j * np.pi * np.arange(24) / 24))
+    np.savez("y.npz", y=y, p=slot.pilots)
+    estimate("y.npz --pilots y.npz:p")
+    assert "--is-data" not in capsys.readouterr().err
+
+
+def test_the_pilots_file_is_never_replaced_by_the_result(capsys):
+    np.savez("p.npz", p=dmrs_slot().pilots)
+    assert main(f"estimate y.npy {FLAGS} --pilots p.npz:p --out p.npz --overwrite".split()) == 1
+    assert "is the input file" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(("array", "title"), [("dual:ula:4", "angle-delay"), ("none", "antenna-delay")])
 def test_each_user_is_reported_and_drawn_and_a_nan_slot_harms_no_other(capsys, array, title):
     slot = dmrs_slot()

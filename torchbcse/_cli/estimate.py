@@ -24,8 +24,9 @@ def run(options: Namespace) -> None:
     is_ofdm = wants_slots(options)
     options.method = "ofdm" if is_ofdm else _method(options)
     out = check_result_path(options.out, options.overwrite)
-    if out.exists() and (source := Path(options.file).expanduser()).exists() and out.samefile(source):
-        raise ValueError(f"{out} is the input file; give --out another name")
+    for name in filter(None, (options.file, options.pilots, options.is_data)):
+        if out.exists() and (source := split_variable(name)[0]).exists() and out.samefile(source):
+            raise ValueError(f"{out} is the input file {name}; give --out another name")
     picture = None
     if options.plot is not None:
         picture = check_picture_path(options.plot or out.with_suffix(".png"), options.overwrite)

@@ -10,6 +10,7 @@ from torchbcse._cli.tally import Tally, unusable
 from torchbcse._report import counted
 
 _QUIET = 0.25  # of the median power: data elements below this look empty
+_STEP = 2.5  # by which the power rises next to them
 _MOST_RUNS_NAMED = 6
 _SOME = "some users are not ok; the result's ok says which"
 _NONE = "no user is ok; unless the SNR is low, check the pilots and their scale, --constellation and --array"
@@ -59,17 +60,23 @@ class SlotReport:
             counts = is_data.sum(axis)
             used = np.flatnonzero(counts)
             power = (self._power * is_data).sum(axis)[used] / counts[used]
-            if len(quiet := used[power < _QUIET * np.median(power)]):
-                is_data.swapaxes(0, axis)[:, quiet] = False
+            if runs := [used[run] for run in _empty_runs(power)]:
+                is_data.swapaxes(0, axis)[:, np.concatenate(runs)] = False
                 warnings.warn(
-                    f"the data elements of {name} {_runs(quiet)} (counted from 0) have little power; if they "
+                    f"the data elements of {name} {_named(runs)} (counted from 0) have little power; if they "
                     "are empty, as guard carriers are, leave them out with --is-data",
                     stacklevel=1,
                 )
 
 
-def _runs(numbers: np.ndarray) -> str:
+def _empty_runs(power: np.ndarray) -> list[np.ndarray]:
+    """Runs of places with little ``power`` that end in a step. A fade is as deep, but sets in slowly."""
+    quiet = np.flatnonzero(power < _QUIET * np.median(power))
+    runs = np.split(quiet, np.flatnonzero(np.diff(quiet) > 1) + 1) if len(quiet) else []
+    return [run for run in runs if _STEP * power[run].max() < power[max(run[0] - 1, 0) : run[-1] + 2].max()]
+
+
+def _named(runs: list[np.ndarray]) -> str:
     """Such as "0-5, 72, 139-143"."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     named = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_RUNS_NAMED]]
     return ", ".join(named) + (", ..." if len(runs) > len(named) else "")

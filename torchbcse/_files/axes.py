@@ -52,6 +52,7 @@ def infer_axes(file: StoredFile, array: StoredArray, num_antennas: int | None, c
         raise FileError(
             f"{file.path}: cannot tell the {len(shape)} axes of {array} apart; name each with --axes "
             f"(axes= in Python), such as {'block,' * (len(shape) - 2)}antenna,{columns}"
+            + ("; for OFDM slots, give --subcarrier-spacing HZ and --pilots" if columns == "time" else "")
         )
     orders = [
         tuple(dict(zip(telling, names, strict=True)).get(axis, "block") for axis in range(len(shape)))
