@@ -7,14 +7,13 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power
 from torchbcse._ofdm.moments import Moments
-from torchbcse._ofdm.prior import Bases
+from torchbcse._ofdm.prior import Bases, Prior, relearned
 
 
 class Fit(NamedTuple):
     coefficients: Tensor  # complex (B, K, D, tiles, Q, N)
     channel: Tensor  # complex (B, F, K * Q, N), what they add up to
-    view: Tensor  # each coefficient as everything but its own prior sees it
-    view_noise: Tensor  # (B, K, 1, tiles, 1, N)
+    view_noise: Tensor  # (B, K, 1, tiles, 1, N), in which a coefficient is seen without its own prior
     doubt: Tensor  # complex (B, N, N), the covariance that all users' channel errors add to y
 
 
@@ -33,14 +32,19 @@ def analyse(channel: Tensor, bases: Bases) -> Tensor:
     return (taps @ bases.antennas.conj()).view(blocks, users, -1, *tiles.shape[3:])
 
 
-def fit_channel(
-    start: Fit, moments: Moments, precision: Tensor, bases: Bases, variances: Tensor, steps: int
-) -> Fit:
+def with_new_prior(prior: Prior, fit: Fit, has_data: bool) -> tuple[Prior, Fit]:
+    """The prior that ``fit`` suggests, and ``fit`` in its bases."""
+    prior, coefficients = relearned(prior, fit.coefficients, fit.view_noise, has_data)
+    return prior, fit._replace(coefficients=coefficients)
+
+
+def fit_channel(start: Fit, moments: Moments, covariance: Tensor, prior: Prior, steps: int) -> Fit:
     """``steps`` of conjugate gradients from ``start`` towards the posterior mean. Each tile is on its own.
 
     Posterior variances would need an inverse. They come from the state evolution of message passing instead:
     a coefficient's view holds the noise, and a small share of all other coefficients' errors.
     """
+    bases, variances, precision = prior.bases, prior.variances, torch.linalg.inv_ex(covariance).inverse
     whitened = bases._replace(antennas=precision.unsqueeze(1) @ bases.antennas)
     clarity = (bases.antennas.conj() * whitened.antennas).real.sum(-2).unsqueeze(-2)
 
@@ -82,4 +86,4 @@ def fit_channel(
             scaled = slope * errors
             last, size = size, inner(slope, scaled)
             direction = scaled + per_tile(size, last) * direction
-    return Fit(coefficients, channel, coefficients + noise * (slope + coefficients * stiffness), noise, doubt)
+    return Fit(coefficients, channel, noise, doubt)

@@ -25,6 +25,12 @@ class Dictionary(NamedTuple):
     powers: Tensor  # (L,), expected before a slot is seen; they sum to 1
 
 
+class Dictionaries(NamedTuple):
+    delay: Dictionary
+    polarization: Dictionary
+    space: Dictionary | None  # None where the geometry is unknown
+
+
 def polarization_dictionary(array: AntennaArray | None) -> Dictionary:
     """One polarisation, or 14 states that cover the Poincaré sphere."""
     if array is None or polarizations(array)[1] == 1:
@@ -61,7 +67,7 @@ def learned_dictionary(vectors: Tensor, excess: Tensor) -> Dictionary:
     """Without a geometry: the eigenvectors ``(B, N, N)`` of each slot, with their ``excess`` over the noise."""
     identity = torch.eye(vectors.shape[-1], dtype=excess.dtype, device=excess.device)
     powers = excess / excess.sum(-1, keepdim=True)
-    return Dictionary(vectors.unsqueeze(1), identity * math.sqrt(len(identity)), powers.unsqueeze(1))
+    return Dictionary(vectors, identity * math.sqrt(len(identity)), powers)
 
 
 def _even(responses: Tensor) -> Dictionary:

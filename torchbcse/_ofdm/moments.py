@@ -13,6 +13,8 @@ from torchbcse._core.algebra import power
 from torchbcse._detection.detector import Detected
 from torchbcse._ofdm.layout import Layout
 
+_CROSSTALK_REACH = 0.08  # of a symbol: the differences of delay that are common
+
 
 class Moments(NamedTuple):
     """The expected squared residual is ``tr(C^-1 (scatter - 2 Re H^T target^* + H^T normal^* H^*))``."""
@@ -47,13 +49,21 @@ def moments_of(y: Tensor, layout: Layout, turn: Tensor, found: Detected | None, 
     weighted = (x * turn.unsqueeze(1) * weight.unsqueeze(-1)).conj()
     target = (weighted.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2).mT @ y
 
-    def by_tile(values: Tensor) -> Tensor:
-        return values.sum(2).unflatten(1, (layout.tiles, -1)).sum(2).mT
+    return Moments(normal.flatten(2, 3).flatten(3), target, *_coherence(normal[..., 0, :, 0], layout.tiles))
 
-    energy = by_tile(products.diagonal(dim1=-2, dim2=-1).real).clamp_min(1e-6)
-    return Moments(
-        normal.flatten(2, 3).flatten(3), target, energy, by_tile(power(weighted)) / energy.square()
-    )
+
+def _coherence(products: Tensor, tiles: int) -> tuple[Tensor, Tensor]:
+    """Energy and crosstalk, from the users' ``products`` ``(B, F, K, K)`` summed over time.
+
+    Their transform is the correlation of two users' symbols at each difference of delay. Its mean square is
+    the energy for random symbols, and zero for cover codes.
+    """
+    correlation = torch.fft.fft(products.unflatten(1, (tiles, -1)), dim=2)
+    energy = correlation[:, :, 0].diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-6)
+    reach = round(_CROSSTALK_REACH * correlation.shape[2])
+    near = power(correlation.roll(reach, 2)[:, :, : 2 * reach + 1])
+    crosstalk = (near.sum((2, 4)) / energy.square() - 1).clamp_min(0) / (near.shape[2] * near.shape[4])
+    return energy.mT, crosstalk.mT
 
 
 def residual_scatter(scatter: Tensor, channel: Tensor, moments: Moments) -> Tensor:
@@ -63,12 +73,12 @@ def residual_scatter(scatter: Tensor, channel: Tensor, moments: Moments) -> Tens
 
 
 def matched_filter(
-    y: Tensor, layout: Layout, channel: Tensor, turn: Tensor, precision: Tensor
+    y: Tensor, layout: Layout, channel: Tensor, turn: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """On the data, ``H^H C^-1 H`` ``(B, num_data, K, K)`` and ``H^H C^-1 y`` ``(B, num_data, K)``."""
     users, polynomials = turn.shape[-1], layout.polynomials.to(y.dtype)
     orders = polynomials.shape[-1]
-    filters = (channel.flatten(1, 2) @ precision.mT).view(channel.shape).conj()
+    filters = (channel.flatten(1, 2) @ torch.linalg.inv_ex(noise).inverse.mT).view(channel.shape).conj()
     pairs = (polynomials.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2)
     products = (filters @ channel.mT).view(*y.shape[:2], users, orders, users, orders)
     gram = (pairs @ products.permute(0, 1, 3, 5, 2, 4).flatten(2, 3).flatten(3)).unflatten(-1, (users, users))

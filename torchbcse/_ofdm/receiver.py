@@ -13,9 +13,9 @@ from torchbcse._detection.decoding import Decoder
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
 from torchbcse._model.slots import SlotFormat
-from torchbcse._ofdm.dictionaries import delay_dictionary, polarization_dictionary, space_dictionary
+from torchbcse._ofdm.dictionaries import Dictionaries, delay_dictionary, polarization_dictionary, space_dictionary
 from torchbcse._ofdm.estimate import SlotEstimate
-from torchbcse._ofdm.layout import lay_out
+from torchbcse._ofdm.layout import for_pilots, lay_out
 from torchbcse._ofdm.moments import symbol_grid, whole_channel
 from torchbcse._ofdm.rounds import receive
 from torchbcse._tensors import dtype_in, map_tensors
@@ -64,9 +64,12 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
             layout = lay_out(slot)
             self._tables = (
                 layout,
-                delay_dictionary(len(layout.pilots) // layout.tiles, slot.subcarrier_spacing),
-                polarization_dictionary(array),
-                None if array is None else space_dictionary(array),
+                for_pilots(layout),
+                Dictionaries(
+                    delay_dictionary(len(layout.pilots) // layout.tiles, slot.subcarrier_spacing),
+                    polarization_dictionary(array),
+                    None if array is None else space_dictionary(array),
+                ),
             )
 
     @torch.no_grad()

@@ -1,0 +1,83 @@
+"""Each user's frequency offset, as a phase at each symbol. Polynomials then hold only the spread about it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power, take_rows
+from torchbcse._detection.propagation import Gaussians
+from torchbcse._ofdm.channel import Fit
+from torchbcse._ofdm.layout import Layout
+from torchbcse._ofdm.prior import Prior
+
+_FOURTH_MOMENT = -0.6  # of dense square QAM; 16QAM has -0.68 and QPSK -1
+_SEARCHED = 8  # directions, and delays
+_CLEAR_PEAK = 1.05
+_USUAL_OFFSET = 0.15  # of the largest one that is searched
+
+
+def turn_of(layout: Layout, offsets: Tensor) -> Tensor:
+    """The phases ``(B, S, K)`` of ``offsets`` ``(B, K)`` in hertz. They are 1 amid each user's pilots."""
+    return torch.exp(2j * math.pi * offsets.unsqueeze(1) * layout.since_pilots)
+
+
+def offsets_from_pilots(y: Tensor, layout: Layout, prior: Prior, covariance: Tensor) -> Tensor:
+    """The offsets ``(B, K)`` at which the pilots gather clearly more energy than at 0, and otherwise 0.
+
+    The energy is that in each user's strongest directions and delays under ``prior``. ``covariance``
+    ``(B, N, N)`` is that of ``y`` ``(B, F, S, N)``.
+    """
+    strengths, order = prior.variances.sum((2, 3, 4)).topk(min(_SEARCHED, y.shape[-1]))
+    beams = take_rows(prior.bases.antennas.mT, order) * strengths.sqrt().unsqueeze(-1)
+    beams = beams.flatten(1, 2) @ torch.linalg.inv_ex(covariance).inverse.mT
+    taps = (prior.bases.subcarriers * prior.delay.values.sqrt().unsqueeze(-2))[..., -_SEARCHED:]
+    outputs = (y.flatten(1, 2) @ beams.mH).view(*y.shape[:3], *order.shape[1:])
+    despread = (outputs * layout.pilots.conj().unsqueeze(-1)).unflatten(1, (layout.tiles, -1))
+    seen = torch.einsum("bkfd,btfskm->bkstdm", taps.conj(), despread).flatten(3)
+    trials = torch.exp(-2j * math.pi * layout.offsets[:, None] * layout.times)
+    energy = ((trials @ (seen @ seen.mH)) * trials.conj()).real.sum(-1)
+    best, place = energy.max(-1)
+    # The other users' pilots blur the peak, so a small offset is better found once they are separated.
+    is_clear = best > _CLEAR_PEAK * energy[..., len(layout.offsets) // 2]
+    return layout.offsets[place] * is_clear * layout.pilots_span
+
+
+def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
+    """What the lattice adds to the offsets ``(B, K)`` of users whose pilots are too close in time.
+
+    The fourth power of square QAM has a mean, which turns four times as fast as the symbols.
+    """
+    shrink = 1 / (1 + view.variance)
+    fourth = (view.mean * shrink).square().square()
+    grid = fourth.new_zeros(*fourth.shape[:2], layout.is_data.numel()).index_copy(2, layout.data_places, fourth)
+    by_symbol = grid.unflatten(-1, layout.is_data.shape).sum(-2)
+    trials = torch.exp(-8j * math.pi * layout.offsets[:, None] * layout.since_pilots.mT.unsqueeze(1))
+    match = (trials * by_symbol.unsqueeze(-2)).real.sum(-1)
+    scale = 2 * _FOURTH_MOMENT * shrink.pow(4).mean(-1, True) / power(fourth).mean(-1, True).clamp_min(1e-12)
+    log_prior = -layout.offsets.abs() / (_USUAL_OFFSET * layout.offsets[-1])
+    return layout.offsets[(scale * match + log_prior).argmax(-1)] * (1 - layout.pilots_span)
+
+
+def recentred(layout: Layout, offsets: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
+    """``offsets`` plus the mean Doppler shifts that the polynomials hold, and the same channels about those."""
+    polynomials = layout.polynomials.to(fit.channel.dtype)
+    projection = polynomials.mT * layout.time_weights
+    slopes = torch.gradient(polynomials, dim=0)[0] / (layout.times[1] - layout.times[0])
+    orders = fit.coefficients.movedim(4, 2).flatten(3)
+    products = orders.conj() @ orders.mT
+    energy = products.diagonal(dim1=-2, dim2=-1).real.sum(-1).clamp_min(torch.finfo(offsets.dtype).tiny)
+    step = (projection @ slopes * products).imag.sum((-2, -1)) / (2 * math.pi * energy)
+    change = projection @ (turn_of(layout, -step).mT.unsqueeze(-1) * polynomials)
+    return offsets + step, in_other_polynomials(fit, change)
+
+
+def in_other_polynomials(fit: Fit, change: Tensor) -> Fit:
+    """``fit`` with each user's polynomials mixed by ``change`` ``(..., K, new Q, old Q)``."""
+    by_user = fit.channel.unflatten(2, (fit.coefficients.shape[1], -1))
+    channel = (change.unsqueeze(-4) @ by_user).flatten(2, 3)
+    return fit._replace(coefficients=_mixed(change, fit.coefficients), channel=channel)
+
+
+def _mixed(change: Tensor, coefficients: Tensor) -> Tensor:
+    return change[..., None, None, :, :] @ coefficients
