@@ -1,5 +1,6 @@
 """The wheel, installed and run outside the checkout, and the manual's examples."""
 
+import importlib
 import os
 import re
 import shutil
@@ -9,8 +10,6 @@ from pathlib import Path
 
 import pytest
 from commands import SMALL, TRAIN
-
-import torchbcse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -95,12 +94,16 @@ assert all(module.__file__.startswith({str(site)!r}) for module in ours)
         assert (work / made).exists()
 
 
-def test_every_public_name_loads_and_is_in_the_manual():
-    manual = (ROOT / "docs" / "api.md").read_text()
-    for module in (torchbcse, torchbcse.metrics, torchbcse.baselines):
-        for name in module.__all__:
-            assert getattr(module, name) is not None
-            assert re.search(rf"\b{name}\b", manual), name
+@pytest.mark.parametrize(
+    "path", ["torchbcse", "torchbcse.metrics", "torchbcse.baselines", "torchbcse.sionna"]
+)
+def test_every_public_name_loads_and_is_in_the_manual(path):
+    if path.endswith("sionna"):
+        pytest.importorskip("sionna")
+    manual, module = (ROOT / "docs" / "api.md").read_text(), importlib.import_module(path)
+    for name in module.__all__:
+        assert getattr(module, name) is not None
+        assert re.search(rf"\b{name}\b", manual), name
 
 
 @pytest.mark.usefixtures("in_tmp_path")

@@ -144,6 +144,11 @@ def test_too_few_pilots_name_a_share_that_serves():
         SlotFormat.sparse(8, pilot_share=3)
 
 
+def test_a_huge_format_is_refused_before_it_is_built():
+    with pytest.raises(ValueError, match="users x symbols x subcarriers"):
+        SlotFormat.sparse(256, 1024, 8192)
+
+
 @pytest.mark.parametrize("panel", [DUAL, None, 8])
 def test_two_polarisations_need_a_plain_panel(panel):
     with pytest.raises(TypeError, match="one polarisation"):

@@ -1,6 +1,7 @@
 """The slot simulator, measured from its output alone."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -100,6 +101,15 @@ def test_own_channels_and_data_may_be_numpy():
     assert np.allclose(slots.x[..., SLOT.is_data], data)
 
 
+def test_any_model_of_whole_slots_serves():
+    drawn = torch.arange(4 * 2 * 6 * 24).view(4, 2, 6, 24) * 1j
+    model = SimpleNamespace(draw=lambda array, users, rng: SimpleNamespace(h=drawn), subcarrier_spacing=30e3)
+    assert torch.equal(simulate_slots(ARRAY, SLOT, channel=model).h[0], drawn)
+    model.subcarrier_spacing = 15e3
+    with pytest.raises(ValueError, match="30000 Hz"):
+        simulate_slots(ARRAY, SLOT, channel=model)
+
+
 def test_a_slot_depends_on_the_seed_and_its_index_alone():
     slots = simulate_slots(ARRAY, SLOT, slots=3, seed=5, interferer_db=0)
     with torch.device("meta"):
@@ -120,6 +130,7 @@ def test_a_slot_depends_on_the_seed_and_its_index_alone():
         ({"data": torch.ones(1, 2, 5) + 0j}, "140 symbols"),
         ({"channel": torch.ones(1, 4, 2, 24, 6)}, "6 symbols, 24 subcarriers"),
         ({"channel": ClusteredChannel()}, "WidebandChannel"),
+        ({"channel": "uma"}, "must be a model"),
         ({"slots": 0}, "slots must be"),
     ],
 )

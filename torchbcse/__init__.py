@@ -1,6 +1,7 @@
 """Blind channel-and-signal estimation for massive MIMO: H and X from ``Y = H X + noise`` alone.
 
-The names below, ``torchbcse.metrics`` and ``torchbcse.baselines`` are the public interface.
+The names below, ``torchbcse.metrics``, ``torchbcse.baselines`` and ``torchbcse.sionna`` are the public
+interface.
 """
 
 import sys

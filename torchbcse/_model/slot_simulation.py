@@ -1,6 +1,6 @@
 """Seeded received OFDM slots: ``y = H x + interference + noise`` on every element of the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.batched import Batched
-from torchbcse._model.channels import complex_normal
+from torchbcse._model.channels import ChannelModel, complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.simulation import checked_draws, draw_symbols, random_stream
 from torchbcse._model.slots import SlotFormat
@@ -43,7 +43,7 @@ def simulate_slots(
     snr_db: float | Sequence[float] | Tensor = 10.0,
     constellation: str | Sequence[str] = "16qam",
     data: Tensor | None = None,
-    channel: WidebandChannel | Tensor | None = None,
+    channel: ChannelModel | Tensor | None = None,
     power_db: ArrayLike | Tensor = 0.0,
     timing_offset: ArrayLike | Tensor = 0.0,
     frequency_offset: ArrayLike | Tensor = 0.0,
@@ -63,13 +63,13 @@ def simulate_slots(
             per slot.
         constellation: One name, or one per user.
         data: Your own symbols ``(B, K, num_data)``, such as coded ones, in place of random ones.
-        channel: A model, ``WidebandChannel()`` by default, or channels ``(M, N, K, S, F)`` of about unit
-            power per entry: slot i takes channel ``i % M``.
+        channel: A model, ``WidebandChannel()`` by default, or one whose ``draw`` gives ``(N, K, S, F)``;
+            or channels ``(M, N, K, S, F)`` of about unit power per entry: slot i takes channel ``i % M``.
         power_db: Each user's power. This and the offsets are one value, ``(K,)`` or ``(B, K)``.
         timing_offset: In seconds; positive is late.
         frequency_offset: In hertz.
         interferer_db: The power of each user of another cell. It sends Gaussian symbols on every element,
-            through its own draw of the model.
+            through its own draw of ``channel`` if that is a ``WidebandChannel``, or else of the default one.
     """
     if not isinstance(array, AntennaArray) or not isinstance(slot, SlotFormat):
         raise TypeError(
@@ -77,7 +77,8 @@ def simulate_slots(
         )
     indices, snr = checked_draws("slot", slots, snr_db, dtype)
     count, users, grid = len(indices), slot.num_users, (slot.symbols, slot.subcarriers)
-    model, stored = _checked_channel(channel, (array.num_antennas, users, *grid))
+    channel = WidebandChannel() if channel is None else channel
+    other_cells = channel if isinstance(channel, WidebandChannel) else WidebandChannel()
     alphabets = _alphabets(constellation, users)
     given = None if data is None else _checked_data(data, count, slot)
     amplitudes = 10 ** (_per_user("power_db", power_db, count, users) / 20)
@@ -98,34 +99,42 @@ def simulate_slots(
         x[row] = sent = slot.build(torch.cat(drawn) if given is None else given[row])
         received = noise_var[row].sqrt() * complex_normal(rng[_NOISE], array.num_antennas, *grid)
         turns = doppler_phases(slot, shifts[row])[:, :, None] * delay_phases(slot, delays[row])[:, None]
-        for user in range(users):  # one at a time, since a wide band's channel is large in double precision
-            if stored is None:
-                link = model.draw_user(array, slot, rng[_CHANNEL])
-            else:
-                link = as_tensor(stored[index % len(stored), :, user]).detach().to("cpu", torch.complex128)
+        for user, link in enumerate(_links(channel, array, slot, index, rng[_CHANNEL])):
             h[row, :, user] = link = link * (amplitudes[row, user] * turns[user])
             received += link * sent[user]
         for number, amplitude in enumerate(interferers):
-            interferer_h[row, :, number] = link = amplitude * model.draw_user(array, slot, rng[_INTERFERENCE])
+            link = amplitude * other_cells.draw_user(array, slot, rng[_INTERFERENCE])
+            interferer_h[row, :, number] = link
             received += link * complex_normal(rng[_INTERFERENCE], *grid)
         y[row] = received
     return Slots(y, h, x, noise_var, interferer_h if interferers else None).to(device, dtype)
 
 
-def _checked_channel(
-    channel: WidebandChannel | Tensor | None, shape: tuple[int, ...]
-) -> tuple[WidebandChannel, Tensor | None]:
-    """The model, and the stored channels if there are any."""
-    if channel is None or isinstance(channel, WidebandChannel):
-        return channel or WidebandChannel(), None
-    if not isinstance(channel, Tensor | np.ndarray):
-        raise TypeError(f"channel must be a WidebandChannel, which has delays, or a tensor; got {channel!r}")
-    if channel.shape[1:] != shape or not len(channel):
-        raise ValueError(
-            "channel must be (slots, {} antennas, {} users, {} symbols, {} subcarriers), ".format(*shape)
-            + f"got {tuple(channel.shape)}"
-        )
-    return WidebandChannel(), channel
+def _links(
+    channel: ChannelModel | Tensor,
+    array: AntennaArray,
+    slot: SlotFormat,
+    index: int,
+    rng: np.random.Generator,
+) -> Iterator[Tensor]:
+    """Each user's channel ``(N, S, F)`` in turn, since a wide band's is large in double precision."""
+    if isinstance(channel, WidebandChannel):
+        return (channel.draw_user(array, slot, rng) for _ in range(slot.num_users))
+    if isinstance(channel, Tensor | np.ndarray):
+        found, remedy = tuple(channel.shape), "put the axes in that order, after one of slots"
+        h = channel[index % len(channel)] if channel.ndim == 5 and len(channel) else None
+    elif not callable(getattr(channel, "draw", None)):
+        raise TypeError(f"channel must be a model, such as WidebandChannel(), or a tensor; got {channel!r}")
+    elif getattr(channel, "subcarrier_spacing", slot.subcarrier_spacing) != slot.subcarrier_spacing:
+        raise ValueError(f"give the channel the slot's subcarrier_spacing, {slot.subcarrier_spacing:g} Hz")
+    else:
+        h = channel.draw(array, slot.num_users, rng).h
+        found, remedy = tuple(h.shape), "use a model of that size, or a WidebandChannel"
+    shape = (array.num_antennas, slot.num_users, slot.symbols, slot.subcarriers)
+    if h is None or h.shape != shape:
+        wanted = "{} antennas, {} users, {} symbols, {} subcarriers".format(*shape)
+        raise ValueError(f"a slot's channel must be ({wanted}), but channel gives {found}; {remedy}")
+    return (link.to("cpu", torch.complex128) for link in as_tensor(h).detach().unbind(1))
 
 
 def _alphabets(constellation: str | Sequence[str], users: int) -> list[Constellation]:

@@ -11,6 +11,7 @@ from torchbcse._model.constants import constant_like
 from torchbcse._model.pilot_placement import scattered_pilots
 from torchbcse._tensors import accepts_numpy, as_tensor
 
+_MAX_ENTRIES = 1 << 25  # of the pilots, which then take 512 MiB
 _NR_STRETCH = 15 / 14  # NR's symbol with its cyclic prefix, in units of 1 / subcarrier_spacing
 
 
@@ -111,11 +112,13 @@ class SlotFormat:
 
 
 def _checked_sizes(users: int, symbols: int, subcarriers: int) -> tuple[int, int, int]:
-    return (
+    sizes = (
         check_count("the number of users", users, most=MAX_USERS),
         check_count("the number of symbols", symbols, most=MAX_SYMBOLS),
         check_count("the number of subcarriers", subcarriers, most=MAX_SUBCARRIERS),
     )
+    check_count("users x symbols x subcarriers", math.prod(sizes), most=_MAX_ENTRIES)
+    return sizes
 
 
 def _numbers(name: str, value: ArrayLike | Tensor) -> Tensor:
