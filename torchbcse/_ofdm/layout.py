@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     times: Tensor  # (S,), in seconds
     since_pilots: Tensor  # (S, K), seconds since the middle of each user's pilots
     pilots_span: Tensor  # (K,), 1 where a user's pilots lie far enough apart in time to show an offset
+    all_pilots_span: bool
     offsets: Tensor  # the frequency offsets that are tried, in hertz, ascending
 
 
@@ -47,7 +48,7 @@ def lay_out(slot: SlotFormat) -> Layout:
     weights = power(slot.pilots).sum(-1).mT
     weights = weights / weights.sum(0)
     since_pilots = times[:, None] - times @ weights
-    spread = (weights * since_pilots.square()).sum(0).sqrt()
+    spans = (weights * since_pilots.square()).sum(0).sqrt() > _LEAST_PILOT_SPREAD * duration
     most = _MOST_OFFSET / slot.symbol_duration
     steps = math.ceil(2 * math.pi * most * duration / _OFFSET_STEP)
 
@@ -68,7 +69,8 @@ def lay_out(slot: SlotFormat) -> Layout:
         order_powers=order_powers,
         times=times,
         since_pilots=since_pilots,
-        pilots_span=(spread > _LEAST_PILOT_SPREAD * duration).double(),
+        pilots_span=spans.double(),
+        all_pilots_span=bool(spans.all()),
         offsets=torch.linspace(-most, most, 2 * steps + 1, dtype=torch.float64),
     )
 

@@ -61,6 +61,8 @@ def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
 
 def recentred(layout: Layout, offsets: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
     """``offsets`` plus the mean Doppler shifts that the polynomials hold, and the same channels about those."""
+    if layout.polynomials.shape[-1] == 1:
+        return offsets, fit
     polynomials = layout.polynomials.to(fit.channel.dtype)
     projection = polynomials.mT * layout.time_weights
     slopes = torch.gradient(polynomials, dim=0)[0] / (layout.times[1] - layout.times[0])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbcse._core.estimator import ChunkedEstimator, checked_samples
+from torchbcse._core.estimator import Chunk, ChunkedEstimator, checked_samples
 from torchbcse._core.host import on_host
 from torchbcse._detection.alphabets import Alphabets
 from torchbcse._detection.decoding import Decoder
@@ -17,7 +17,9 @@ from torchbcse._ofdm.dictionaries import Dictionaries, delay_dictionary, polariz
 from torchbcse._ofdm.estimate import SlotEstimate
 from torchbcse._ofdm.layout import for_pilots, lay_out
 from torchbcse._ofdm.moments import symbol_grid, whole_channel
-from torchbcse._ofdm.rounds import receive
+from torchbcse._ofdm.offsets import turn_of
+from torchbcse._ofdm.rounds import Rounds, schedule_for
+from torchbcse._ofdm.start import gather_samples, start
 from torchbcse._tensors import dtype_in, map_tensors
 
 
@@ -75,7 +77,7 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
     @torch.no_grad()
     def forward(self, y: Tensor, *, progress: bool = False) -> SlotEstimate:
         """Estimate complex slots ``y`` ``(..., N, S, F)``, each on its own. ``progress`` shows a bar."""
-        return self._run(self._checked(y).flatten(-2), None, lambda chunk: self._estimate(chunk.y), progress)
+        return self._run(self._checked(y).flatten(-2), None, self._estimate, progress)
 
     def extra_repr(self) -> str:
         names = [constellation.name for constellation in self.constellations]
@@ -109,24 +111,28 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
     def _bytes_per_block(self, y: Tensor) -> int:
         return (4 * y.shape[-2] + 4 * self.num_users**2) * y.shape[-1] * y.element_size()
 
-    def _estimate(self, y: Tensor) -> SlotEstimate:
+    def _estimate(self, chunk: Chunk[None]) -> SlotEstimate:
         def like_y(table: Tensor) -> Tensor:
-            return constant_like(table, y.new_empty(0, dtype=dtype_in(y.dtype, table)))
+            return constant_like(table, chunk.y.new_empty(0, dtype=dtype_in(chunk.y.dtype, table)))
 
-        layout, *dictionaries = map_tensors(like_y, self._tables)
-        width = self.slot.subcarriers
-        grid = pad(y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width)).permute(0, 3, 2, 1)
-        found, llr, posterior, channel, turn, noise = receive(
-            grid.contiguous(), layout, *dictionaries, self._alphabets, self.decoder
-        )
-        error_rate = self._alphabets.error_rate(llr)
+        layout, on_pilots, waves = map_tensors(like_y, self._tables)
+        width, alphabets = self.slot.subcarriers, self._alphabets
+        grid = pad(chunk.y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width))
+        samples = gather_samples(grid.permute(0, 3, 2, 1).contiguous(), layout)
+        schedule, rounds = schedule_for(alphabets, self.decoder is not None), Rounds(layout, alphabets)
+        link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds)
+        link, symbols = rounds.without_decoder(samples, link, schedule.trust)
+        decided = symbols.ratios
+        if self.decoder is not None:
+            link, symbols = rounds.with_decoder(samples, link, symbols, self.decoder, chunk.report)
+            decided = symbols.decoded
         return SlotEstimate(
-            x=symbol_grid(layout, found.posterior.mean)[:, :width].permute(0, 3, 2, 1),
-            h=whole_channel(layout, channel[:, :width], turn),
-            noise_var=noise.covariance().diagonal(dim1=-2, dim2=-1).real.mean(-1),
-            ok=error_rate < 1e-3,
-            llr=llr,
-            bits=((llr if posterior is None else posterior) > 0).to(torch.uint8),
-            predicted_ber=error_rate,
-            frequency_offset=torch.zeros_like(error_rate),
+            x=symbol_grid(layout, symbols.posterior.mean)[:, :width].permute(0, 3, 2, 1),
+            h=whole_channel(layout, link.fit.channel[:, :width], turn_of(layout, link.offsets)),
+            noise_var=link.noise.covariance().diagonal(dim1=-2, dim2=-1).real.mean(-1),
+            ok=alphabets.error_rate(decided) < 1e-3,
+            llr=symbols.ratios,
+            bits=(decided > 0).to(torch.uint8),
+            predicted_ber=alphabets.error_rate(symbols.ratios),
+            frequency_offset=link.offsets,
         )

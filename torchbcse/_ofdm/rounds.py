@@ -1,61 +1,126 @@
 """The receiver's loop: detect, perhaps decode, and fit the channel again with the soft symbols as pilots."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import power
 from torchbcse._detection.alphabets import Alphabets
 from torchbcse._detection.decoding import Decoder, extrinsic_ratios
 from torchbcse._detection.detector import Detected, propagate
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm.channel import fit_channel, with_new_prior
-from torchbcse._ofdm.dictionaries import Dictionaries
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.moments import matched_filter, moments_of, residual_scatter
 from torchbcse._ofdm.noise import fit_noise
 from torchbcse._ofdm.offsets import offsets_from_data, recentred, turn_of
-from torchbcse._ofdm.start import gather_samples, start
 from torchbcse._ofdm.state import Link, Samples, Symbols
+from torchbcse._ofdm.trust import is_decoded
+from torchbcse._tensors import put_blocks, take_blocks
 
-P = dict(start=5, trust=[0.1, 0.3, 1, 1, 1], beta=0.5, centre=1, k0=0.0, kappa=0.0, ann=0.0, dsteps=1, decode=(2, 3, 4), hook=None, final=1, nz=0, learn=range(1, 99), steps2=1)
+_MOMENTUM = 0.5
+_MOST_DECODINGS = 10
+_LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
+_CAL = 2
+_DTRUST = 1.0
+_EP = 1
+_SCHED = None
 
 
-def receive(y, layout, on_pilots, waves, alphabets, decoder):
-    samples = gather_samples(y, layout)
-    link = start(samples, layout, on_pilots, waves, P["start"])
-    npil, ndat = len(layout.pilot_places), len(layout.data_places)
-    sites = log_prior = extrinsic = found = posterior = None
-    for i, trust in enumerate([*P["trust"], None]):
-        last = trust is None
-        prior, fit, earlier, offsets, noise = link
-        channel = fit.channel if last else fit.channel + P["beta"] * (fit.channel - earlier)
-        seen = noise.covariance() + (P["k0"] if i == 0 else P["kappa"]) * fit.doubt
-        turn = turn_of(layout, offsets)
-        gram, matched = matched_filter(y, layout, channel, turn, seen)
-        if i == 0 and not layout.pilots_span.all():
-            offsets = offsets + offsets_from_data(propagate(gram, matched, alphabets, None, None, 1).view, layout)
-            turn = turn_of(layout, offsets)
-            gram, matched = matched_filter(y, layout, channel, turn, seen)
-        found = propagate(gram, matched, alphabets, log_prior, sites, P["final"] if last else 1)
-        if P["hook"]:
-            P["hook"](locals())
-        if last:
-            P["off"] = offsets
-            break
-        if decoder is not None and i in P["decode"]:
-            extrinsic, posterior = extrinsic_ratios(decoder, alphabets.ratios(found.log_weight, extrinsic))
-            log_prior = alphabets.log_prior(extrinsic)
-            found = propagate(gram, matched, alphabets, log_prior, None, 1)
-        sites = found.sites
-        if i and P["centre"]:
-            offsets, fit = recentred(layout, offsets, fit)
-        moments = moments_of(y, layout, turn_of(layout, offsets), found, trust)
-        if i in P["learn"]:
-            prior, fit = with_new_prior(prior, fit, has_data=True)
-        new = fit_channel(fit, moments, noise.covariance() + P["ann"] * fit.doubt, prior, P["dsteps"] + P["steps2"] * (trust < 1))
-        count = npil + trust * ndat
-        residual = residual_scatter(samples.pilot_scatter + trust * samples.data_scatter, new.channel, moments) / count
-        noise = fit_noise(residual + P["nz"] * new.doubt, count**2 / (npil + trust**2 * ndat), noise.levels)
-        link = Link(prior, new, fit.channel, offsets, noise)
-    return found, alphabets.ratios(found.log_weight, extrinsic), posterior, fit.channel, turn, noise
+class Schedule(NamedTuple):
+    """How long the receiver works before a decoder joins in."""
+
+    pilot_rounds: int
+    trust: tuple[float, ...]  # in each round, the weight of a data element beside a pilot
+
+
+def schedule_for(alphabets: Alphabets, has_decoder: bool) -> Schedule:
+    """Soft symbols follow a channel that mixes users, and at full weight would outvote the pilots that can
+    tell. So trust in them grows slowly, and more so in dense constellations, whose lattice helps late."""
+    if _SCHED:
+        return Schedule(*_SCHED)
+    if alphabets.most_bits > 4:
+        return Schedule(8, (0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.3, 0.3, 1.0))
+    return Schedule(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Schedule(5, (0.1, 0.3, 1.0))
+
+
+class Rounds(NamedTuple):
+    """The steps for one slot format."""
+
+    layout: Layout
+    alphabets: Alphabets
+
+    def without_decoder(self, samples: Samples, link: Link, trust: tuple[float, ...]) -> tuple[Link, Symbols]:
+        """One round for each ``trust``, from the pilots' ``link``."""
+        if not self.layout.all_pilots_span:
+            view = self._detected(*self._matched(samples, link), None, None).view
+            link = link._replace(offsets=link.offsets + offsets_from_data(view, self.layout))
+        sites = None
+        for done, weight in enumerate(trust):
+            found = self._detected(*self._matched(samples, link, _MOMENTUM), None, sites)
+            link, sites = self._refitted(samples, link, found, weight, has_data=done > 0), found.sites
+        return link, self._symbols(self._detected(*self._matched(samples, link), None, sites), None)
+
+    def with_decoder(
+        self, samples: Samples, link: Link, symbols: Symbols, decoder: Decoder, report: Callable[[float], None]
+    ) -> tuple[Link, Symbols]:
+        """Further rounds, on each slot until its users are decoded or none of them gains."""
+        going = torch.arange(len(samples.y), device=samples.y.device)
+        for done in range(_MOST_DECODINGS):
+            part, old_link, old = take_blocks((samples, link, symbols), going)
+            extrinsic, decoded = extrinsic_ratios(decoder, old.ratios)
+            log_prior = self.alphabets.log_prior(extrinsic)
+            found = self._detected(*self._matched(part, old_link), log_prior, None)
+            new_link = self._refitted(part, old_link, found, _DTRUST if done < 3 else 1.0, has_data=True)
+            found = self._detected(*self._matched(part, new_link), log_prior, found.sites)
+            new = self._symbols(found, extrinsic)._replace(decoded=decoded)
+            link, symbols = put_blocks((link, symbols), going, (new_link, new))
+
+            doubt, earlier = (self.alphabets.error_rate(ratios) for ratios in (decoded, old.decoded))
+            is_open = ~is_decoded(doubt)
+            going = going[is_open.any(-1) & (doubt < (1 - _LEAST_PROGRESS) * earlier - 1e-6).any(-1)]
+            report((done + 2) / (_MOST_DECODINGS + 1))
+            if not len(going):
+                break
+        return link, symbols
+
+    def _matched(self, samples: Samples, link: Link, momentum: float = 0.0) -> tuple[Tensor, Tensor]:
+        channel = link.fit.channel
+        if momentum:
+            channel = channel + momentum * (channel - link.earlier)
+        turn = turn_of(self.layout, link.offsets)
+        return matched_filter(samples.y, self.layout, channel, turn, link.noise.covariance())
+
+    def _detected(
+        self, gram: Tensor, matched: Tensor, log_prior: Tensor | None, sites: Gaussians | None
+    ) -> Detected:
+        # One round is enough, since the sites carry over while the channel settles.
+        return propagate(gram, matched, self.alphabets, log_prior, sites, _EP)
+
+    def _refitted(self, samples: Samples, link: Link, found: Detected, trust: float, has_data: bool) -> Link:
+        """The prior, the offsets, the channel and the noise, in that order, given the ``found`` symbols."""
+        layout = self.layout
+        prior, fit = with_new_prior(link.prior, link.fit, has_data)
+        offsets, fit = recentred(layout, link.offsets, fit)
+        moments = moments_of(samples.y, layout, turn_of(layout, offsets), found, trust)
+        steps = 1 if trust == 1 else 2 if trust >= 0.1 else 3  # the few pilots condition the system worse
+        new = fit_channel(fit, moments, link.noise.covariance(), prior, steps)
+
+        pilots, data = len(layout.pilot_places), len(layout.data_places)
+        scatter = residual_scatter(samples.pilot_scatter + trust * samples.data_scatter, new.channel, moments)
+        weight = pilots + trust * data
+        noise = fit_noise(scatter / weight, weight**2 / (pilots + trust**2 * data), link.noise.levels)
+        return Link(prior, new, fit.channel, offsets, noise)
+
+    def _symbols(self, found: Detected, extrinsic: Tensor | None) -> Symbols:
+        """``found``, with each user's views widened to the scatter that they show about the lattice."""
+        log_prior = None if extrinsic is None else self.alphabets.log_prior(extrinsic)
+        view, posterior, log_weight = found.view, found.posterior, found.log_weight
+        for _ in range(_CAL):
+            scatter = ((power(view.mean - posterior.mean) + posterior.variance) / view.variance).mean(-1, True)
+            view = view._replace(variance=(view.variance * scatter).maximum(found.view.variance))
+            posterior, log_weight = self.alphabets.posterior(view, log_prior)
+        ratios = self.alphabets.ratios(log_weight, extrinsic)
+        return Symbols(view, posterior, ratios, torch.zeros_like(ratios))

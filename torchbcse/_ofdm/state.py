@@ -31,7 +31,5 @@ class Symbols(NamedTuple):
 
     view: Gaussians
     posterior: Gaussians
-    sites: Gaussians
     ratios: Tensor  # the detector's own, without the decoder's
-    extrinsic: Tensor  # the decoder's own; zero before it has run
     decoded: Tensor  # the decoder's posterior ratios; zero before it has run
