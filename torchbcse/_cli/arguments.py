@@ -11,8 +11,6 @@ HYDRA_COMMANDS = {
     "experiment": "compare methods on simulated or stored channels",
 }
 
-_CONSTELLATIONS = ("gaussian", "qpsk", "16qam", "64qam", "256qam")
-
 _EXAMPLES = """\
 examples:
   torchbcse demo
@@ -35,6 +33,13 @@ examples:
 The result holds x (users x symbols), h (antennas x users), noise_var and ok for each block.
 For an OFDM slot it holds x and h on the whole grid, and llr and ok for each user.
 Exit codes: 0 written (check ok), 1 bad input or output, 2 wrong usage, 130 interrupted."""
+
+
+class _OneOrSeveral(tuple[str, ...]):
+    """Choices that may also be given as a list with commas."""
+
+    def __contains__(self, text: object) -> bool:
+        return set(str(text).split(",")) <= set(self)
 
 
 class _Parser(ArgumentParser):
@@ -123,7 +128,8 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--constellation",
-        type=_constellations,
+        type=lambda text: text.lower().replace(" ", ""),
+        choices=_OneOrSeveral(("gaussian", "qpsk", "16qam", "64qam", "256qam")),
         default="gaussian",
         metavar="NAME",
         help="gaussian (default; it suits any symbols), qpsk, 16qam, 64qam or 256qam; "
@@ -190,13 +196,6 @@ def _add_estimate_flags(parser: ArgumentParser) -> None:
 def _add_shared_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
-
-
-def _constellations(text: str) -> str:
-    names = [name.strip().lower() for name in text.split(",")]
-    if not set(names) <= set(_CONSTELLATIONS):
-        raise ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(_CONSTELLATIONS)})")
-    return ",".join(names)
 
 
 def _reference(text: str) -> complex | str | None:
