@@ -9,12 +9,15 @@ from torch.nn.functional import pad
 
 from torchbcse._checks import check_count
 from torchbcse._detection.alphabets import Alphabets
-from torchbcse._detection.decoding import RATIO_LIMIT, Decoder, extrinsic_ratios
+from torchbcse._detection.decoding import Decoder, extrinsic_ratios
 from torchbcse._detection.detector import detect
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
 from torchbcse._model.slots import SlotFormat
 from torchbcse._tensors import accepts_numpy
+
+_LEAST_PROGRESS = 0.02  # the share by which a decoding must lower some user's predicted error rate
+_DECODED = 1e-6  # a predicted error rate
 
 
 class SlotDetection(NamedTuple):
@@ -30,7 +33,11 @@ class DataChannel(NamedTuple):
 
 
 class SlotBaseline(nn.Module):
-    """Built like ``OFDMReceiver``. With a ``decoder``, it detects again up to ``feedback_rounds`` times."""
+    """Built like ``OFDMReceiver``.
+
+    With a ``decoder``, it detects again until all users are decoded or none gains, ``feedback_rounds`` times
+    at most.
+    """
 
     def __init__(
         self,
@@ -39,7 +46,7 @@ class SlotBaseline(nn.Module):
         constellation: str | Sequence[str] = "16qam",
         decoder: Decoder | None = None,
         *,
-        feedback_rounds: int = 4,
+        feedback_rounds: int = 10,
     ) -> None:
         super().__init__()
         self.array, self.slot, self.decoder = array, slot, decoder
@@ -70,12 +77,14 @@ class SlotBaseline(nn.Module):
         llr = detect(seen.y[None], seen.h[None], seen.noise_var, alphabets)[:, :users]
         if self.decoder is None or not llr.isfinite().all():
             return llr[0]
+        doubt = llr.new_ones(1, users)
         for _ in range(self.feedback_rounds):
             extrinsic, posterior = extrinsic_ratios(self.decoder, llr)
             seen = improved(posterior) if improved else seen
             prior = pad(extrinsic, (0, 0, 0, interferers))
             llr = detect(seen.y[None], seen.h[None], seen.noise_var, alphabets, prior)[:, :users]
-            if posterior.abs().amin() >= RATIO_LIMIT:  # all is decoded
+            earlier, doubt = doubt, self.alphabets.error_rate(posterior)
+            if doubt.amax() < _DECODED or not (doubt < (1 - _LEAST_PROGRESS) * earlier - _DECODED).any():
                 break
         return llr[0]
 

@@ -112,10 +112,13 @@ class PUSCHSlotReceiver(nn.Module):
         y, in_time = as_tensor(y), self.demodulator is not None
         if y.ndim != 5 - in_time or not y.is_complex() or not len(y):
             axes = "samples" if in_time else "symbols, subcarriers"
-            hint = ". For samples in time, give input_domain='time' and l_min" if y.ndim == 4 else ""
+            hint = ""
+            if y.ndim == 4 and not in_time:
+                is_grid = y.shape[-2:] == self.receiver.slot.is_data.shape
+                hint = ". Pass y[:, None]" if is_grid else ". For samples, give input_domain='time' and l_min"
             raise ValueError(
                 f"y must be complex, [batch, 1 receiver, antennas, {axes}], as Sionna's channels give it; "
-                f"got {y.dtype} {tuple(y.shape)}" + ("" if in_time else hint)
+                f"got {y.dtype} {tuple(y.shape)}{hint}"
             )
         if y.shape[1] != 1:
             raise ValueError(f"y is of {y.shape[1]} base stations; pass one at a time, as y[:, :1]")

@@ -151,5 +151,5 @@ def _score(name: str, estimate: Any, sent: _Sent, link: Link) -> dict[str, Tenso
         "predicted_ber": (-llr.abs()).sigmoid().double().mean((-2, -1)),
         "codewords": each * link.num_users,
         "coded_bits": each * llr[0].numel(),
-        "pilots": each * link.slot.pilot_share,
+        "pilots": each * link.overhead,
     }

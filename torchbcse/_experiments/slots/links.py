@@ -120,6 +120,11 @@ class Link:
         return PUSCHTransmitter(configs, return_bits=False, precision="single", device=self.device)
 
     @property
+    def overhead(self) -> float:
+        """The share of the slot without data: DMRS takes whole symbols, even for a few users."""
+        return 1 - self.slot.num_data / self.slot.is_data.numel()
+
+    @property
     def _ports(self) -> int:
         return _PORTS_PER_SYMBOL * _DMRS[self.pilots][0]
 

@@ -16,9 +16,9 @@ from torchbcse._experiments.methods import Entry, chosen_names
 from torchbcse._experiments.plans import points_of
 from torchbcse._experiments.runner import Method, Plan, Point
 from torchbcse._experiments.settings import Run, SlotSettings
-from torchbcse._experiments.slots.bench import GIVEN, SlotBench, SlotPoint
+from torchbcse._experiments.slots.bench import SlotBench, SlotPoint
 from torchbcse._experiments.slots.links import PILOTS, SPARSE, Link
-from torchbcse._experiments.slots.receivers import build_receiver
+from torchbcse._experiments.slots.receivers import build_receiver, given_truths
 from torchbcse._experiments.store import Store, version_of
 from torchbcse._model.constellations import Constellation
 from torchbcse.sionna._channel import SYMBOLS
@@ -107,13 +107,8 @@ def _method(name: str, entry: dict[str, Any], points: Sequence[SlotPoint]) -> Me
     for point in {point.link: point for point in points}.values():
         if not callable(make(point)):
             raise ValueError(f"methods.{name} must build something that can be called on y")
-    truths = entry.get("given") or []
-    given = [
-        check_choice(f"methods.{name}.given", truth, GIVEN)
-        for truth in (truths if isinstance(truths, list) else [truths])
-    ]
     identity = method_identity({key: value for key, value in entry.items() if key != "between_db"})
-    return Method(name, 0, entry, identity, make, tuple(given))
+    return Method(name, 0, entry, identity, make, given_truths(name, entry))
 
 
 def _range(name: str, entry: dict[str, Any]) -> tuple[float, float]:
@@ -144,7 +139,7 @@ def _link(config: Run, settings: SlotSettings, scenario: Point, pilots: str) -> 
 
 def _slot_point(name: str, scenario: Point, settings: SlotSettings, link: Link) -> SlotPoint:
     try:
-        share = round(link.slot.pilot_share, 5)
+        share = round(link.overhead, 5)
     except ValueError as error:
         raise ValueError(f"methods.{name}: {error}") from None
     place = scenario.place | ({"pilot_share": share} if "pilot_share" in scenario.place else {})
