@@ -5,6 +5,7 @@ bits fills the start of its row, symbol after symbol, and the rest is zero.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ class Alphabets:
     """Tables of each user's M amplitudes along one axis, padded to the largest constellation."""
 
     def __init__(self, constellation: Named | Sequence[Named], users: int) -> None:
-        given = list(constellation) if isinstance(constellation, list | tuple) else [constellation] * users
+        given: Any = constellation if isinstance(constellation, list | tuple) else [constellation] * users
         if len(given) != users:
             raise ValueError(
                 f"give one constellation, or one for each of the {users} users; got {len(given)}"
@@ -37,6 +38,7 @@ class Alphabets:
         self.most_bits = max(self.bits)
         with on_host():
             self._levels = torch.zeros(2 ** (self.most_bits // 2), users, dtype=torch.float64)
+            self.bit_counts = torch.tensor(self.bits, dtype=torch.float64)
             self._flat = torch.full_like(self._levels, _ABSENT)
             self._ones = self._levels.new_zeros(self.most_bits // 2, *self._levels.shape)  # (bit, M, K)
             for user, alphabet in enumerate(self.constellations):
@@ -71,8 +73,7 @@ class Alphabets:
     def error_rate(self, ratios: Tensor) -> Tensor:
         """The share of each user's bits ``(B, K)`` that the ``ratios`` expect to be wrong."""
         wrong = self._packed(self._unpacked((-ratios.abs()).sigmoid()))
-        bits = constant_like(2 * self._ones.amax(1).sum(0), ratios)
-        return wrong.mean(-1) * self.most_bits / bits
+        return wrong.mean(-1) * self.most_bits / constant_like(self.bit_counts, ratios)
 
     def _flat_like(self, like: Tensor) -> Tensor:
         return constant_like(self._flat, like)[:, None, None, :, None]

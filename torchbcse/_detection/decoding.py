@@ -29,8 +29,8 @@ def _checked(answer: object, given: Tensor) -> Tensor:
             f"{answer.dtype} {tuple(answer.shape)}" if isinstance(answer, Tensor) else type(answer).__name__
         )
         raise ValueError(
-            f"the decoder must return real ratios of the shape that it is given, {tuple(given.shape)}, one for "
-            f"each coded bit; got {found}. Give Sionna's LDPC5GDecoder return_infobits=False"
+            f"the decoder must return real ratios of the shape that it is given, {tuple(given.shape)}, one "
+            f"for each coded bit; got {found}. Give Sionna's LDPC5GDecoder return_infobits=False"
         )
     posterior = answer.detach().to(given)
     binary = ((posterior == 0) | (posterior.abs() == 1)).all() & (posterior != 0).any()

@@ -1,7 +1,7 @@
 """The two steps of expectation propagation, which every detector of QAM here is made of.
 
-Each symbol's discrete prior is stood in for by a Gaussian, its site. ``cavity`` gives each symbol's view under
-the other users' sites. ``moved_sites`` then makes view times site match the discrete posterior's moments.
+Each symbol's discrete prior is stood in for by a Gaussian, its site. ``cavity`` gives each symbol's view
+under the others' sites. ``moved_sites`` then makes view times site match the discrete posterior's moments.
 """
 
 from typing import NamedTuple

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
 from torchbcse._ofdm.moments import Moments
+from torchbcse._ofdm.noise import Noise
 from torchbcse._ofdm.prior import Bases, Prior, relearned
+
+_WHITE, _COLOURED = 0.7, 0.2
 
 
 class Fit(NamedTuple):
@@ -38,13 +40,21 @@ def with_new_prior(prior: Prior, fit: Fit, has_data: bool) -> tuple[Prior, Fit]:
     return prior, fit._replace(coefficients=coefficients)
 
 
-def fit_channel(start: Fit, moments: Moments, covariance: Tensor, prior: Prior, steps: int) -> Fit:
+def under_prior(prior: Prior, fit: Fit) -> Fit:
+    """The channel of ``fit`` in the bases of another ``prior``, which must span it."""
+    return fit._replace(coefficients=analyse(fit.channel, prior.bases) / prior.bases.subcarriers.shape[-2])
+
+
+def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps: int) -> Fit:
     """``steps`` of conjugate gradients from ``start`` towards the posterior mean. Each tile is on its own.
 
     Posterior variances would need an inverse. They come from the state evolution of message passing instead:
     a coefficient's view holds the noise, and a small share of all other coefficients' errors.
     """
-    bases, variances, precision = prior.bases, prior.variances, torch.linalg.inv_ex(covariance).inverse
+    # The doubt joins the noise. That keeps the system well conditioned at a high SNR, and fades as it should.
+    white = _WHITE * start.doubt.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)
+    precision = Noise(noise.levels + white, noise.interference + _COLOURED * start.doubt).precision()
+    bases, variances = prior.bases, prior.variances
     whitened = bases._replace(antennas=precision.unsqueeze(1) @ bases.antennas)
     clarity = (bases.antennas.conj() * whitened.antennas).real.sum(-2).unsqueeze(-2)
 
@@ -52,16 +62,16 @@ def fit_channel(start: Fit, moments: Moments, covariance: Tensor, prior: Prior, 
         leak = (
             (whitened.antennas.conj() * (doubt.unsqueeze(1) @ whitened.antennas)).real.sum(-2).unsqueeze(-2)
         )
-        noise = 1 / (clarity * moments.energy.unsqueeze(-1))
-        return (noise + leak.clamp_min(0) / clarity.square() * moments.crosstalk.unsqueeze(-1))[
+        view_noise = 1 / (clarity * moments.energy.unsqueeze(-1))
+        return (view_noise + leak.clamp_min(0) / clarity.square() * moments.crosstalk.unsqueeze(-1))[
             :, :, None, :, None
         ]
 
-    noise = noise_of(start.doubt)
-    errors = variances * noise / (variances + noise)
+    view_noise = noise_of(start.doubt)
+    errors = variances * view_noise / (variances + view_noise)
     by_direction = errors.sum((2, 4)).mean(2).unsqueeze(-2)
     doubt = ((bases.antennas * by_direction) @ bases.antennas.mH).sum(1)
-    noise = noise_of(doubt)
+    view_noise = noise_of(doubt)
 
     def inner(first: Tensor, second: Tensor) -> Tensor:
         return (torch.view_as_real(first) * torch.view_as_real(second)).sum((1, 2, 4, 5, 6))
@@ -86,4 +96,4 @@ def fit_channel(start: Fit, moments: Moments, covariance: Tensor, prior: Prior, 
             scaled = slope * errors
             last, size = size, inner(slope, scaled)
             direction = scaled + per_tile(size, last) * direction
-    return Fit(coefficients, channel, noise, doubt)
+    return Fit(coefficients, channel, view_noise, doubt)

@@ -27,6 +27,7 @@ class Dictionary(NamedTuple):
 
 class Dictionaries(NamedTuple):
     delay: Dictionary
+    any_delay: Dictionary  # for the slots that need it
     polarization: Dictionary
     space: Dictionary | None  # None where the geometry is unknown
 
@@ -50,9 +51,9 @@ def space_dictionary(array: AntennaArray) -> Dictionary:
     return _even(responses * (len(responses) / power(responses).sum(0).clamp_min(1e-30)).sqrt())
 
 
-def delay_dictionary(subcarriers: int, spacing: float) -> Dictionary:
-    """Delays in a window around the nominal arrival, in the few Slepian sequences that span them."""
-    span = min(1.0, max(_DELAY_SPAN, _LEAST_DELAY_SPAN * spacing))
+def delay_dictionary(subcarriers: int, spacing: float, span: float = _DELAY_SPAN) -> Dictionary:
+    """Delays over ``span`` of a symbol around the nominal arrival, in the few Slepian sequences that hold them."""
+    span = min(1.0, max(span, _LEAST_DELAY_SPAN * spacing))
     count = max(16, math.ceil(_ATOMS_PER_RESOLUTION * span * subcarriers))
     delays = (torch.arange(count, dtype=torch.float64) + 0.5) / count - _EARLY_SHARE  # in spans
     offsets = torch.arange(subcarriers, dtype=torch.float64) - (subcarriers - 1) / 2

@@ -73,12 +73,12 @@ def residual_scatter(scatter: Tensor, channel: Tensor, moments: Moments) -> Tens
 
 
 def matched_filter(
-    y: Tensor, layout: Layout, channel: Tensor, turn: Tensor, noise: Tensor
+    y: Tensor, layout: Layout, channel: Tensor, turn: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """On the data, ``H^H C^-1 H`` ``(B, num_data, K, K)`` and ``H^H C^-1 y`` ``(B, num_data, K)``."""
     users, polynomials = turn.shape[-1], layout.polynomials.to(y.dtype)
     orders = polynomials.shape[-1]
-    filters = (channel.flatten(1, 2) @ torch.linalg.inv_ex(noise).inverse.mT).view(channel.shape).conj()
+    filters = (channel.flatten(1, 2) @ precision.mT).view(channel.shape).conj()
     pairs = (polynomials.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2)
     products = (filters @ channel.mT).view(*y.shape[:2], users, orders, users, orders)
     gram = (pairs @ products.permute(0, 1, 3, 5, 2, 4).flatten(2, 3).flatten(3)).unflatten(-1, (users, users))
@@ -86,6 +86,13 @@ def matched_filter(
     outputs = (y @ filters.mT).unflatten(-1, (users, orders))
     matched = (outputs * polynomials.unsqueeze(-2)).sum(-1) * turn.conj().unsqueeze(1)
     return gram.flatten(1, 2)[:, layout.data_places], matched.flatten(1, 2)[:, layout.data_places]
+
+
+def despread(y: Tensor, x: Tensor, beams: Tensor, tiles: int) -> Tensor:
+    """``y`` through each user's M ``beams`` ``(B, K, M, N)``, times the conjugate of its symbols ``x``
+    ``(..., F, S, K)``: ``(B, tiles, tile width, S, K, M)``."""
+    outputs = (y.flatten(1, 2) @ beams.flatten(1, 2).mH).view(*y.shape[:3], *beams.shape[1:3])
+    return (outputs * x.conj().unsqueeze(-1)).unflatten(1, (tiles, -1))
 
 
 def whole_channel(layout: Layout, channel: Tensor, turn: Tensor) -> Tensor:

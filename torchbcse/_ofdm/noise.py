@@ -8,7 +8,8 @@ from torch import Tensor
 from torchbcse._core.algebra import power
 from torchbcse._core.eigen import eigh
 
-LEAST_NOISE = 1e-5  # of the slot's mean power; single precision cannot measure a smaller residual
+_LEAST_LEVEL = 0.03  # of the median antenna's; factor analysis is prone to fit one antenna exactly
+_LEAST_NOISE = 1e-5  # of the slot's mean power; single precision cannot measure a smaller residual
 _MARGIN = 1.05
 
 
@@ -16,8 +17,13 @@ class Noise(NamedTuple):
     levels: Tensor  # (B, N)
     interference: Tensor  # complex (B, N, N), of low rank
 
-    def covariance(self) -> Tensor:
-        return self.interference + torch.diag_embed(self.levels)
+    def precision(self) -> Tensor:
+        """The inverse of the covariance, ``(B, N, N)``."""
+        return torch.linalg.inv_ex(self.interference + torch.diag_embed(self.levels)).inverse
+
+    def mean_power(self) -> Tensor:
+        """At one antenna, ``(B,)``."""
+        return (self.levels + self.interference.diagonal(dim1=-2, dim2=-1).real).mean(-1)
 
 
 def fit_noise(covariance: Tensor, samples: float, levels: Tensor) -> Noise:
@@ -38,4 +44,6 @@ def fit_noise(covariance: Tensor, samples: float, levels: Tensor) -> Noise:
     own = ((weight * values.unsqueeze(-2)).sum(-1) + 1e-3 * mean) / (weight.sum(-1) + 1e-3)
     directions = scale * vectors
     interference = (directions * ((values - mean) * ~is_bulk).unsqueeze(-2)) @ directions.mH
-    return Noise((levels * own).clamp_min(LEAST_NOISE), interference)
+    levels = levels * own
+    least = _LEAST_LEVEL * levels.sort(-1).values[:, antennas // 2, None]
+    return Noise(levels.maximum(least).clamp_min(_LEAST_NOISE), interference)

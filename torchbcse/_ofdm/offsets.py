@@ -5,15 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power, take_rows
+from torchbcse._core.algebra import power
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm.channel import Fit
 from torchbcse._ofdm.layout import Layout
+from torchbcse._ofdm.moments import despread
+from torchbcse._ofdm.noise import Noise
 from torchbcse._ofdm.prior import Prior
 
 _FOURTH_MOMENT = -0.6  # of dense square QAM; 16QAM has -0.68 and QPSK -1
-_SEARCHED = 8  # directions, and delays
-_CLEAR_PEAK = 1.05
+_SEARCHED_DELAYS = 8
+_CLEAR_PEAK = 1.1
 _USUAL_OFFSET = 0.15  # of the largest one that is searched
 
 
@@ -22,19 +24,17 @@ def turn_of(layout: Layout, offsets: Tensor) -> Tensor:
     return torch.exp(2j * math.pi * offsets.unsqueeze(1) * layout.since_pilots)
 
 
-def offsets_from_pilots(y: Tensor, layout: Layout, prior: Prior, covariance: Tensor) -> Tensor:
+def offsets_from_pilots(y: Tensor, layout: Layout, prior: Prior, others: Noise) -> Tensor:
     """The offsets ``(B, K)`` at which the pilots gather clearly more energy than at 0, and otherwise 0.
 
-    The energy is that in each user's strongest directions and delays under ``prior``. ``covariance``
-    ``(B, N, N)`` is that of ``y`` ``(B, F, S, N)``.
+    The energy is that of ``y`` ``(B, F, S, N)`` in each user's strongest directions and delays under
+    ``prior``, with ``others`` suppressed.
     """
-    strengths, order = prior.variances.sum((2, 3, 4)).topk(min(_SEARCHED, y.shape[-1]))
-    beams = take_rows(prior.bases.antennas.mT, order) * strengths.sqrt().unsqueeze(-1)
-    beams = beams.flatten(1, 2) @ torch.linalg.inv_ex(covariance).inverse.mT
-    taps = (prior.bases.subcarriers * prior.delay.values.sqrt().unsqueeze(-2))[..., -_SEARCHED:]
-    outputs = (y.flatten(1, 2) @ beams.mH).view(*y.shape[:3], *order.shape[1:])
-    despread = (outputs * layout.pilots.conj().unsqueeze(-1)).unflatten(1, (layout.tiles, -1))
-    seen = torch.einsum("bkfd,btfskm->bkstdm", taps.conj(), despread).flatten(3)
+    beams, strengths = prior.strongest_beams()
+    beams = (beams * strengths.sqrt().unsqueeze(-1)) @ others.precision().mT.unsqueeze(1)
+    taps = (prior.bases.subcarriers * prior.delay.values.sqrt().unsqueeze(-2))[..., -_SEARCHED_DELAYS:]
+    outputs = despread(y, layout.pilots, beams, layout.tiles)
+    seen = torch.einsum("bkfd,btfskm->bkstdm", taps.conj(), outputs).flatten(3)
     trials = torch.exp(-2j * math.pi * layout.offsets[:, None] * layout.times)
     energy = ((trials @ (seen @ seen.mH)) * trials.conj()).real.sum(-1)
     best, place = energy.max(-1)
@@ -50,7 +50,9 @@ def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
     """
     shrink = 1 / (1 + view.variance)
     fourth = (view.mean * shrink).square().square()
-    grid = fourth.new_zeros(*fourth.shape[:2], layout.is_data.numel()).index_copy(2, layout.data_places, fourth)
+    grid = fourth.new_zeros(*fourth.shape[:2], layout.is_data.numel()).index_copy(
+        2, layout.data_places, fourth
+    )
     by_symbol = grid.unflatten(-1, layout.is_data.shape).sum(-2)
     trials = torch.exp(-8j * math.pi * layout.offsets[:, None] * layout.since_pilots.mT.unsqueeze(1))
     match = (trials * by_symbol.unsqueeze(-2)).real.sum(-1)

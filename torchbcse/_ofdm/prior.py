@@ -11,14 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, take_rows
 from torchbcse._core.eigen import eigh
 from torchbcse._ofdm.dictionaries import Dictionary
 
 _FIRST_FLOOR = 0.02
 _LEAST_POWER = 1e-7  # of an axis's mean
 _MOST_GROWTH = 10.0
-_TIME = 1
+_STRONGEST = 8
+_LOOSE = 0.05
+_LEAST_GROWTH = 0.1
 _STRIDE = 1.4
 _TAIL = 2.0  # the weight of the product of eigenvalues, counted in coefficients
 
@@ -50,9 +52,11 @@ class Prior(NamedTuple):
     bases: Bases
     variances: Tensor  # of the coefficients, (B, K, D, 1, Q, N)
 
-    def with_orders(self, shares: Tensor) -> "Prior":
-        """The same prior on other polynomials, with these ``shares`` ``(Q,)``."""
-        return _prior(self[:3], shares.expand(*self.gain.shape, -1), self.gain)
+    def strongest_beams(self) -> tuple[Tensor, Tensor]:
+        """Each user's strongest directions ``(B, K, M, N)``, and their powers ``(B, K, M)``."""
+        strengths = self.variances.sum((2, 3, 4))
+        strengths, order = strengths.topk(min(_STRONGEST, strengths.shape[-1]))
+        return take_rows(self.bases.antennas.mT, order), strengths
 
 
 def first_prior(dictionaries: tuple[Dictionary, ...], order_powers: Tensor, gain: Tensor) -> Prior:
@@ -68,11 +72,30 @@ def first_prior(dictionaries: tuple[Dictionary, ...], order_powers: Tensor, gain
     return _prior(tuple(map(axis, dictionaries)), order_powers.expand(blocks, users, -1), gain)
 
 
+def loosened(prior: Prior, order_powers: Tensor, delays: Dictionary | None = None) -> Prior:
+    """``prior`` with a little power back on every wave, since one that has died out is slow to grow again.
+
+    Its polynomials get the shares ``order_powers`` ``(Q,)``, and ``delays`` may replace its dictionary.
+    """
+    axes = list(prior[:3])
+    if delays is not None:
+        frame, atoms = (table.expand(len(prior.gain), 1, -1, -1) for table in delays[:2])
+        overlaps = prior.bases.subcarriers.mH @ (delays.frame @ delays.atoms.to(delays.frame))
+        powers = (prior.delay.values.unsqueeze(-1) * power(overlaps)).sum(-2)
+        axes[0] = prior.delay._replace(frame=frame, atoms=atoms, powers=powers / powers.sum(-1, keepdim=True))
+
+    def loose(axis: Axis) -> Axis:
+        even = _LOOSE * axis.powers.mean(-1, keepdim=True)
+        return _axis(axis.frame, axis.atoms, axis.powers + even, axis.floor)[0]
+
+    return _prior(tuple(map(loose, axes)), order_powers.expand(*prior.gain.shape, -1), prior.gain)
+
+
 def relearned(prior: Prior, coefficients: Tensor, noise: Tensor, has_data: bool) -> tuple[Prior, Tensor]:
     """One fixed-point step of the evidence, and the posterior ``coefficients`` in the new bases.
 
     Each power is multiplied by the energy that is seen along its wave, over the energy that is expected.
-    Pilots alone are too few to learn the Doppler spread, or the size of single coefficients.
+    Pilots alone are too few to learn the size of single coefficients.
     """
     view = coefficients * (1 + noise / prior.variances)
     variances = _products(prior[:3], prior.orders, prior.gain)
@@ -83,16 +106,15 @@ def relearned(prior: Prior, coefficients: Tensor, noise: Tensor, has_data: bool)
     seen_by_order, expected_by_order = power(seen).sum((2, 3, 5, 6)), expected.sum((2, 3, 5, 6))
     # Each axis would correct the user's whole power; this lets that count once.
     overall = _growth(seen_by_order.sum(-1), expected_by_order.sum(-1))
-    gain, orders, axes = prior.gain * overall, prior.orders, []
+    gain, axes = prior.gain * overall, []
     for axis, dim in zip(prior[:3], (2, 5, 6), strict=True):
         others = [other for other in range(2, 7) if other != dim]
         grown, total = _grown(axis, seen.movedim(dim, 2).flatten(3), expected.sum(others))
         axes.append(grown)
         gain = gain * total / overall
-    if has_data or _TIME:
-        orders = orders * _growth(seen_by_order, expected_by_order)
-        gain = gain * orders.sum(-1) / overall
-        orders = (orders / orders.sum(-1, keepdim=True)).clamp_min(_LEAST_POWER)
+    orders = prior.orders * _growth(seen_by_order, expected_by_order)
+    gain = gain * orders.sum(-1) / overall
+    orders = (orders / orders.sum(-1, keepdim=True)).clamp_min(_LEAST_POWER)
 
     new = _prior(tuple(axes), orders, gain.clamp_min(_LEAST_POWER))
     across = (new.bases.antennas.mH @ prior.bases.antennas).mT
@@ -101,7 +123,7 @@ def relearned(prior: Prior, coefficients: Tensor, noise: Tensor, has_data: bool)
     def rebased(values: Tensor) -> Tensor:
         return (along @ (values.flatten(2, 4) @ across).view(values.shape).flatten(3)).view(values.shape)
 
-    if has_data and _TAIL:
+    if has_data:
         noise = (noise.flatten(2, 4) @ power(across)).view(noise.shape)
         new = new._replace(variances=_heavy_tailed(new.variances, rebased(view), noise, sides))
     return new, rebased(coefficients)
@@ -134,7 +156,7 @@ def _products(axes: tuple[Axis, ...], orders: Tensor, gain: Tensor) -> Tensor:
 
 def _growth(seen: Tensor, expected: Tensor) -> Tensor:
     ratio = seen / expected.clamp_min(torch.finfo(expected.dtype).tiny)
-    return (ratio**_STRIDE).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
+    return (ratio**_STRIDE).clamp(_LEAST_GROWTH, _MOST_GROWTH)
 
 
 def _grown(axis: Axis, seen: Tensor, expected: Tensor) -> tuple[Axis, Tensor]:

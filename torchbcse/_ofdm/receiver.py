@@ -13,14 +13,22 @@ from torchbcse._detection.decoding import Decoder
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
 from torchbcse._model.slots import SlotFormat
-from torchbcse._ofdm.dictionaries import Dictionaries, delay_dictionary, polarization_dictionary, space_dictionary
+from torchbcse._ofdm.dictionaries import (
+    Dictionaries,
+    delay_dictionary,
+    polarization_dictionary,
+    space_dictionary,
+)
+from torchbcse._ofdm.echoes import has_far_echoes, with_delays
 from torchbcse._ofdm.estimate import SlotEstimate
 from torchbcse._ofdm.layout import for_pilots, lay_out
 from torchbcse._ofdm.moments import symbol_grid, whole_channel
 from torchbcse._ofdm.offsets import turn_of
 from torchbcse._ofdm.rounds import Rounds, schedule_for
-from torchbcse._ofdm.start import gather_samples, start
-from torchbcse._tensors import dtype_in, map_tensors
+from torchbcse._ofdm.start import start
+from torchbcse._ofdm.state import Link, Samples, Symbols, gather_samples
+from torchbcse._ofdm.trust import judge
+from torchbcse._tensors import dtype_in, join_blocks, map_tensors, take_blocks
 
 
 class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
@@ -63,16 +71,16 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         self._alphabets = Alphabets(constellation, slot.num_users)
         self.constellations = self._alphabets.constellations
         with on_host():
+            _check_pilots(slot)
             layout = lay_out(slot)
-            self._tables = (
-                layout,
-                for_pilots(layout),
-                Dictionaries(
-                    delay_dictionary(len(layout.pilots) // layout.tiles, slot.subcarrier_spacing),
-                    polarization_dictionary(array),
-                    None if array is None else space_dictionary(array),
-                ),
+            tile = (len(layout.pilots) // layout.tiles, slot.subcarrier_spacing)
+            waves = Dictionaries(
+                delay=delay_dictionary(*tile),
+                any_delay=delay_dictionary(*tile, span=1.0),
+                polarization=polarization_dictionary(array),
+                space=None if array is None else space_dictionary(array),
             )
+            self._tables = (layout, for_pilots(layout), waves)
 
     @torch.no_grad()
     def forward(self, y: Tensor, *, progress: bool = False) -> SlotEstimate:
@@ -116,23 +124,52 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
             return constant_like(table, chunk.y.new_empty(0, dtype=dtype_in(chunk.y.dtype, table)))
 
         layout, on_pilots, waves = map_tensors(like_y, self._tables)
-        width, alphabets = self.slot.subcarriers, self._alphabets
+        width = self.slot.subcarriers
         grid = pad(chunk.y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width))
         samples = gather_samples(grid.permute(0, 3, 2, 1).contiguous(), layout)
-        schedule, rounds = schedule_for(alphabets, self.decoder is not None), Rounds(layout, alphabets)
-        link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds)
+        schedule, rounds = (
+            schedule_for(self._alphabets, self.decoder is not None),
+            Rounds(layout, self._alphabets),
+        )
+        link = rounds.aligned(samples, start(samples, layout, on_pilots, waves, schedule.pilot_rounds))
         link, symbols = rounds.without_decoder(samples, link, schedule.trust)
-        decided = symbols.ratios
+
+        is_far = has_far_echoes(samples, layout, link, symbols)
+        near, far = (~is_far).nonzero()[:, 0], is_far.nonzero()[:, 0]
+        if not len(far):
+            return self._finish(rounds, samples, link, symbols)
+        estimates = [self._finish(rounds, *take_blocks((samples, link, symbols), near))] if len(near) else []
+        samples, link = take_blocks((samples, link), far)
+        link = with_delays(link, layout, waves.any_delay)
+        estimates.append(
+            self._finish(rounds, samples, *rounds.without_decoder(samples, link, schedule.trust))
+        )
+        return take_blocks(join_blocks(estimates), torch.cat([near, far]).argsort())
+
+    def _finish(self, rounds: Rounds, samples: Samples, link: Link, symbols: Symbols) -> SlotEstimate:
+        """Let the decoder join in, if there is one, and judge the result."""
+        layout, alphabets = rounds
         if self.decoder is not None:
-            link, symbols = rounds.with_decoder(samples, link, symbols, self.decoder, chunk.report)
-            decided = symbols.decoded
+            link, symbols = rounds.with_decoder(samples, link, symbols, self.decoder)
+        ok, llr = judge(samples, layout, alphabets, link, symbols, self.decoder is not None)
+        width = self.slot.subcarriers
         return SlotEstimate(
             x=symbol_grid(layout, symbols.posterior.mean)[:, :width].permute(0, 3, 2, 1),
             h=whole_channel(layout, link.fit.channel[:, :width], turn_of(layout, link.offsets)),
-            noise_var=link.noise.covariance().diagonal(dim1=-2, dim2=-1).real.mean(-1),
-            ok=alphabets.error_rate(decided) < 1e-3,
-            llr=symbols.ratios,
-            bits=(decided > 0).to(torch.uint8),
-            predicted_ber=alphabets.error_rate(symbols.ratios),
+            noise_var=link.noise.mean_power(),
+            ok=ok,
+            llr=llr,
+            bits=((llr if self.decoder is None else symbols.decoded) > 0).to(torch.uint8),
+            predicted_ber=alphabets.error_rate(llr),
             frequency_offset=link.offsets,
+        )
+
+
+def _check_pilots(slot: SlotFormat) -> None:
+    pilots = slot.pilots[:, slot.is_pilot]
+    pilots = pilots / torch.linalg.vector_norm(pilots, dim=-1, keepdim=True)
+    for first, second in ((pilots @ pilots.mH).abs().triu(1) > 1 - 1e-9).nonzero().tolist():
+        raise ValueError(
+            f"users {first} and {second} have the same pilots, up to a factor, so nothing tells them apart; "
+            "give each user a sequence or places of its own"
         )

@@ -1,6 +1,5 @@
 """The receiver's loop: detect, perhaps decode, and fit the channel again with the soft symbols as pilots."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -23,9 +22,7 @@ from torchbcse._tensors import put_blocks, take_blocks
 _MOMENTUM = 0.5
 _MOST_DECODINGS = 10
 _LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
-_CAL = 2
-_DTRUST = 1.0
-_EP = 1
+_WIDENINGS = 2
 _SCHED = None
 
 
@@ -52,36 +49,39 @@ class Rounds(NamedTuple):
     layout: Layout
     alphabets: Alphabets
 
+    def aligned(self, samples: Samples, link: Link) -> Link:
+        """``link`` with the frequency offsets that the pilots could not show."""
+        if self.layout.all_pilots_span:
+            return link
+        view = self._detected(*self._matched(samples, link), None, None).view
+        return link._replace(offsets=link.offsets + offsets_from_data(view, self.layout))
+
     def without_decoder(self, samples: Samples, link: Link, trust: tuple[float, ...]) -> tuple[Link, Symbols]:
-        """One round for each ``trust``, from the pilots' ``link``."""
-        if not self.layout.all_pilots_span:
-            view = self._detected(*self._matched(samples, link), None, None).view
-            link = link._replace(offsets=link.offsets + offsets_from_data(view, self.layout))
+        """One round for each ``trust``. The first keeps the prior of ``link``."""
         sites = None
         for done, weight in enumerate(trust):
             found = self._detected(*self._matched(samples, link, _MOMENTUM), None, sites)
-            link, sites = self._refitted(samples, link, found, weight, has_data=done > 0), found.sites
+            link, sites = self._refitted(samples, link, found, weight, learn=done > 0), found.sites
         return link, self._symbols(self._detected(*self._matched(samples, link), None, sites), None)
 
     def with_decoder(
-        self, samples: Samples, link: Link, symbols: Symbols, decoder: Decoder, report: Callable[[float], None]
+        self, samples: Samples, link: Link, symbols: Symbols, decoder: Decoder
     ) -> tuple[Link, Symbols]:
         """Further rounds, on each slot until its users are decoded or none of them gains."""
         going = torch.arange(len(samples.y), device=samples.y.device)
-        for done in range(_MOST_DECODINGS):
+        for _ in range(_MOST_DECODINGS):
             part, old_link, old = take_blocks((samples, link, symbols), going)
             extrinsic, decoded = extrinsic_ratios(decoder, old.ratios)
             log_prior = self.alphabets.log_prior(extrinsic)
             found = self._detected(*self._matched(part, old_link), log_prior, None)
-            new_link = self._refitted(part, old_link, found, _DTRUST if done < 3 else 1.0, has_data=True)
+            new_link = self._refitted(part, old_link, found, 1.0, learn=True)
             found = self._detected(*self._matched(part, new_link), log_prior, found.sites)
             new = self._symbols(found, extrinsic)._replace(decoded=decoded)
             link, symbols = put_blocks((link, symbols), going, (new_link, new))
 
             doubt, earlier = (self.alphabets.error_rate(ratios) for ratios in (decoded, old.decoded))
-            is_open = ~is_decoded(doubt)
+            is_open = ~is_decoded(self.alphabets, decoded)
             going = going[is_open.any(-1) & (doubt < (1 - _LEAST_PROGRESS) * earlier - 1e-6).any(-1)]
-            report((done + 2) / (_MOST_DECODINGS + 1))
             if not len(going):
                 break
         return link, symbols
@@ -91,22 +91,22 @@ class Rounds(NamedTuple):
         if momentum:
             channel = channel + momentum * (channel - link.earlier)
         turn = turn_of(self.layout, link.offsets)
-        return matched_filter(samples.y, self.layout, channel, turn, link.noise.covariance())
+        return matched_filter(samples.y, self.layout, channel, turn, link.noise.precision())
 
     def _detected(
         self, gram: Tensor, matched: Tensor, log_prior: Tensor | None, sites: Gaussians | None
     ) -> Detected:
         # One round is enough, since the sites carry over while the channel settles.
-        return propagate(gram, matched, self.alphabets, log_prior, sites, _EP)
+        return propagate(gram, matched, self.alphabets, log_prior, sites, 1)
 
-    def _refitted(self, samples: Samples, link: Link, found: Detected, trust: float, has_data: bool) -> Link:
+    def _refitted(self, samples: Samples, link: Link, found: Detected, trust: float, learn: bool) -> Link:
         """The prior, the offsets, the channel and the noise, in that order, given the ``found`` symbols."""
         layout = self.layout
-        prior, fit = with_new_prior(link.prior, link.fit, has_data)
+        prior, fit = with_new_prior(link.prior, link.fit, has_data=True) if learn else link[:2]
         offsets, fit = recentred(layout, link.offsets, fit)
         moments = moments_of(samples.y, layout, turn_of(layout, offsets), found, trust)
         steps = 1 if trust == 1 else 2 if trust >= 0.1 else 3  # the few pilots condition the system worse
-        new = fit_channel(fit, moments, link.noise.covariance(), prior, steps)
+        new = fit_channel(fit, moments, link.noise, prior, steps)
 
         pilots, data = len(layout.pilot_places), len(layout.data_places)
         scatter = residual_scatter(samples.pilot_scatter + trust * samples.data_scatter, new.channel, moments)
@@ -118,8 +118,10 @@ class Rounds(NamedTuple):
         """``found``, with each user's views widened to the scatter that they show about the lattice."""
         log_prior = None if extrinsic is None else self.alphabets.log_prior(extrinsic)
         view, posterior, log_weight = found.view, found.posterior, found.log_weight
-        for _ in range(_CAL):
-            scatter = ((power(view.mean - posterior.mean) + posterior.variance) / view.variance).mean(-1, True)
+        for _ in range(_WIDENINGS):
+            scatter = ((power(view.mean - posterior.mean) + posterior.variance) / view.variance).mean(
+                -1, True
+            )
             view = view._replace(variance=(view.variance * scatter).maximum(found.view.variance))
             posterior, log_weight = self.alphabets.posterior(view, log_prior)
         ratios = self.alphabets.ratios(log_weight, extrinsic)
