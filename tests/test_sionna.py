@@ -146,7 +146,6 @@ def test_transport_blocks_of_unequal_code_blocks_are_decoded_both_ways():
         layers=2,
         dmrs={"config_type": 2},
         tb={"mcs_index": 27},
-        ,
     )
     encoder = transmitter._tb_encoder
     assert len(set(encoder.cw_lengths)) == 2
