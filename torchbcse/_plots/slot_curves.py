@@ -25,6 +25,7 @@ _LOOKS = {
     "sionna_perfect": Look("Sionna, perfect CSI", "#7f7f7f", "+", ":"),
     "sionna": Look("Sionna's default", "#9467bd", "s", ":"),
 }
+_BANDS = "With 95 % intervals"
 _LABELS = {
     "snr_db": "SNR (dB)",
     "pilots": "Pilots (% of the slot)",
@@ -41,7 +42,7 @@ def slot_looks(methods: Iterable[str], chosen: Mapping[str, Any]) -> Looks:
 
 def slot_title(settings: Mapping[str, Any] | None, summary: Sequence[Row]) -> str:
     """What was run, so that it stays true under any override."""
-    count = f"{counted(int(summary[0]['codewords']), 'codeword')} a point, 95 % bands"
+    count = f"{counted(int(summary[0]['codewords']), 'codeword')} a point"
     if not settings:
         return count
     channel, slot = settings["channel"], settings["slot"]
@@ -65,7 +66,7 @@ def link_curves(summary: Sequence[Row], styles: Looks) -> Figure:
     figure = Figure(figsize=(11.6, 4.2), layout="constrained")
     for panel, measure in zip(figure.subplots(1, 2), ("bler", "goodput"), strict=True):
         _draw_measure(panel, summary, measure, "snr_db", styles)
-    return _with_legend(figure)
+    return _with_legend(figure, _BANDS)
 
 
 def pilot_curves(summary: Sequence[Row], styles: Looks) -> Figure:
@@ -78,7 +79,7 @@ def pilot_curves(summary: Sequence[Row], styles: Looks) -> Figure:
                 panel, [row | {"pilots": 100 * row["pilots"]} for row in rows], measure, "pilots", styles
             )
             panel.set_title(f"SNR = {snr_db:g} dB", fontsize=10)
-    return _with_legend(figure)
+    return _with_legend(figure, _BANDS)
 
 
 def calibration(summary: Sequence[Row], styles: Looks) -> Figure:
@@ -123,11 +124,11 @@ def _draw_measure(panel: Axes, summary: Sequence[Row], measure: str, across: str
     panel.grid(alpha=0.3)
 
 
-def _with_legend(figure: Figure) -> Figure:
+def _with_legend(figure: Figure, title: str | None = None) -> Figure:
     handles = {
         label: handle
         for panel in figure.axes
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(handles.values(), handles.keys(), loc="outside right center", frameon=False)
+    figure.legend(handles.values(), handles.keys(), loc="outside right center", frameon=False, title=title)
     return figure

@@ -75,7 +75,9 @@ class SlotBaseline(nn.Module):
         users, interferers = self.slot.num_users, seen.h.shape[1] - self.slot.num_users
         alphabets = [*self.alphabets.constellations, *self.alphabets.constellations[:1] * interferers]
         llr = detect(seen.y[None], seen.h[None], seen.noise_var, alphabets)[:, :users]
-        if self.decoder is None or not llr.isfinite().all():
+        if not llr.isfinite().all():  # a slot with a NaN tells nothing
+            return torch.zeros_like(llr[0])
+        if self.decoder is None:
             return llr[0]
         doubt = llr.new_ones(1, users)
         for _ in range(self.feedback_rounds):
