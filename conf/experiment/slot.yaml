@@ -9,9 +9,9 @@ defaults:
 command: experiment
 show: [goodput]
 sweep:
-  snr_db: [-10, -9, -8.5, -8, -7.5, -7, -6, -5, -4, -2, 0, 2, 6]
+  snr_db: [-11, -10, -9.5, -9, -8.5, -8, -7, -6, -4, -2, 0, 4]
 methods:
-  known_feedback: {between_db: [-20, -5]}
-  lmmse2_feedback: {between_db: [-9, -2]}
-  lmmse1_feedback: {between_db: [-9, -2]}
+  known_feedback: {between_db: [-20, -8]}
+  lmmse2_feedback: {between_db: [-10, -4]}
+  lmmse1_feedback: {between_db: [-10, -4]}
   sionna: {between_db: [-4, 40]}

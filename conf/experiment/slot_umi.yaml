@@ -8,7 +8,7 @@ command: experiment
 channel:
   scenario: umi
 sweep:
-  snr_db: [-11, -10.5, -10, -9.5, -9, -8, -7, -6, -4, -2, 0, 4]
+  snr_db: [-11, -10, -9.5, -9, -8.5, -8, -7, -6, -4, -2, 0, 4]
 methods:
   known_feedback: {between_db: [-20, -7]}
   lmmse2_feedback: {between_db: [-10, -4]}
