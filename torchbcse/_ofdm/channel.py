@@ -9,6 +9,8 @@ from torchbcse._ofdm.moments import Moments
 from torchbcse._ofdm.noise import Noise
 from torchbcse._ofdm.prior import Bases, Prior, relearned
 
+# These shares of the doubt join the noise. They keep the system well conditioned at a high SNR, and fade with
+# the doubt.
 _WHITE, _COLOURED = 0.7, 0.2
 
 
@@ -51,35 +53,22 @@ def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps:
     Posterior variances would need an inverse. They come from the state evolution of message passing instead:
     a coefficient's view holds the noise, and a small share of all other coefficients' errors.
     """
-    # The doubt joins the noise. That keeps the system well conditioned at a high SNR, and fades as it should.
     white = _WHITE * start.doubt.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)
     precision = Noise(noise.levels + white, noise.interference + _COLOURED * start.doubt).precision()
     bases, variances = prior.bases, prior.variances
     whitened = bases._replace(antennas=precision.unsqueeze(1) @ bases.antennas)
-    clarity = (bases.antennas.conj() * whitened.antennas).real.sum(-2).unsqueeze(-2)
-
-    def noise_of(doubt: Tensor) -> Tensor:
-        leak = (
-            (whitened.antennas.conj() * (doubt.unsqueeze(1) @ whitened.antennas)).real.sum(-2).unsqueeze(-2)
-        )
-        view_noise = 1 / (clarity * moments.energy.unsqueeze(-1))
-        return (view_noise + leak.clamp_min(0) / clarity.square() * moments.crosstalk.unsqueeze(-1))[
-            :, :, None, :, None
-        ]
-
-    view_noise = noise_of(start.doubt)
+    view_noise = _view_noise(start.doubt, moments, bases.antennas, whitened.antennas)
     errors = variances * view_noise / (variances + view_noise)
     by_direction = errors.sum((2, 4)).mean(2).unsqueeze(-2)
     doubt = ((bases.antennas * by_direction) @ bases.antennas.mH).sum(1)
-    view_noise = noise_of(doubt)
+    view_noise = _view_noise(doubt, moments, bases.antennas, whitened.antennas)
 
     def inner(first: Tensor, second: Tensor) -> Tensor:
         return (torch.view_as_real(first) * torch.view_as_real(second)).sum((1, 2, 4, 5, 6))
 
     def per_tile(numerator: Tensor, denominator: Tensor) -> Tensor:
-        return (numerator / denominator.clamp_min(torch.finfo(numerator.dtype).tiny))[
-            :, None, None, :, None, None
-        ]
+        ratio = numerator / denominator.clamp_min(torch.finfo(numerator.dtype).tiny)
+        return ratio[:, None, None, :, None, None]
 
     coefficients, channel, stiffness = start.coefficients, start.channel, 1 / variances
     slope = analyse(moments.target - moments.normal @ channel, whitened) - coefficients * stiffness
@@ -97,3 +86,11 @@ def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps:
             last, size = size, inner(slope, scaled)
             direction = scaled + per_tile(size, last) * direction
     return Fit(coefficients, channel, view_noise, doubt)
+
+
+def _view_noise(doubt: Tensor, moments: Moments, directions: Tensor, whitened: Tensor) -> Tensor:
+    """The variance in which the coefficients along ``directions`` ``(B, K, N, N)`` are seen."""
+    clarity = (directions.conj() * whitened).real.sum(-2, keepdim=True)
+    leak = (whitened.conj() * (doubt.unsqueeze(1) @ whitened)).real.sum(-2, keepdim=True).clamp_min(0)
+    noise = 1 / (clarity * moments.energy.unsqueeze(-1))
+    return (noise + leak / clarity.square() * moments.crosstalk.unsqueeze(-1))[:, :, None, :, None]

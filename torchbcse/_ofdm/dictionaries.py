@@ -52,7 +52,7 @@ def space_dictionary(array: AntennaArray) -> Dictionary:
 
 
 def delay_dictionary(subcarriers: int, spacing: float, span: float = _DELAY_SPAN) -> Dictionary:
-    """Delays over ``span`` of a symbol around the nominal arrival, in the few Slepian sequences that hold them."""
+    """Delays over ``span`` of a symbol, in the few Slepian sequences that hold them."""
     span = min(1.0, max(span, _LEAST_DELAY_SPAN * spacing))
     count = max(16, math.ceil(_ATOMS_PER_RESOLUTION * span * subcarriers))
     delays = (torch.arange(count, dtype=torch.float64) + 0.5) / count - _EARLY_SHARE  # in spans
@@ -60,12 +60,13 @@ def delay_dictionary(subcarriers: int, spacing: float, span: float = _DELAY_SPAN
     whole = _even(torch.exp(-2j * math.pi * span * offsets[:, None] * delays))
     values, vectors = torch.linalg.eigh(whole.atoms @ whole.atoms.mH)
     kept = vectors[:, values > _LEAST_SLEPIAN * values[-1]]
+    # Most power comes within a microsecond or so of the nominal arrival, and late sooner than early.
     powers = (-delays.abs() / torch.where(delays < 0, 0.04, 0.06)).exp() + 0.003
     return Dictionary(whole.frame @ kept.to(whole.frame), kept.mH @ whole.atoms, powers / powers.sum())
 
 
 def learned_dictionary(vectors: Tensor, excess: Tensor) -> Dictionary:
-    """Without a geometry: the eigenvectors ``(B, N, N)`` of each slot, with their ``excess`` over the noise."""
+    """Without a geometry: each slot's eigenvectors ``(B, N, N)``, with their ``excess`` over the noise."""
     identity = torch.eye(vectors.shape[-1], dtype=excess.dtype, device=excess.device)
     powers = excess / excess.sum(-1, keepdim=True)
     return Dictionary(vectors, identity * math.sqrt(len(identity)), powers)

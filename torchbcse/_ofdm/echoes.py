@@ -12,7 +12,7 @@ from torchbcse._ofdm.offsets import turn_of
 from torchbcse._ofdm.prior import loosened
 from torchbcse._ofdm.state import Link, Samples, Symbols
 
-_CLEAR = 5.0  # times the median over the delays; chance stays below it
+_CLEAR = 20.0  # times the median over the delays; chance stays below it
 _HARMLESS = 0.05  # of the noise in a user's symbols
 
 
@@ -37,4 +37,6 @@ def has_far_echoes(samples: Samples, layout: Layout, link: Link, symbols: Symbol
 def with_delays(link: Link, layout: Layout, delays: Dictionary) -> Link:
     """The same channels, free to grow along the ``delays`` of a wider window."""
     prior = loosened(link.prior, layout.order_powers, delays)
-    return link._replace(prior=prior, fit=under_prior(prior, link.fit), earlier=link.fit.channel)
+    # The echoes have been taken for interference, and would stay suppressed.
+    noise = link.noise._replace(interference=torch.zeros_like(link.noise.interference))
+    return Link(prior, under_prior(prior, link.fit), link.fit.channel, link.offsets, noise)

@@ -17,8 +17,10 @@ class SlotEstimate(Estimate):
     Attributes:
         x: Posterior means of the symbols, with the pilots in place, complex ``(..., K, S, F)``.
         h: Channels, complex ``(..., N, K, S, F)``, in the units of ``y``.
-        noise_var: The power of noise and interference at one antenna ``(...)``, in the units of ``y`` squared.
-        ok: Whether each user's bits can be trusted, bool ``(..., K)``.
+        noise_var: The power of noise and interference at one antenna ``(...)``, in ``y``'s units squared.
+        ok: Whether each user's bits can be trusted, bool ``(..., K)``. With a decoder, it must have no
+            doubt left; without one, under 0.4 % of the symbols may be expected to be wrong. In both cases the
+            channel must agree with the user's pilots, and the symbols must look like random data.
         llr: The detector's log P(1) / P(0) of each data bit, for a decoder, ``(..., K, num_data * bits)``.
             A user with fewer bits per symbol than the others fills the start of its row; the rest is zero.
         bits: uint8, like ``llr``: the decoder's last decisions, or without one the signs of ``llr``.

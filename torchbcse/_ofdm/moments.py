@@ -1,7 +1,8 @@
 """What the channel and the symbols need to know of each other, subcarrier by subcarrier.
 
-A channel is held as ``(B, F, K * Q, N)``: on each subcarrier, each user's Q polynomials in time. Each user also
-has a phase at each symbol, its ``turn`` ``(B, S, K)``. The whole ``(N, K, S, F)`` is formed only for the caller.
+A channel is held as ``(B, F, K * Q, N)``: on each subcarrier, each user's Q polynomials in time. Each user
+also has a phase at each symbol, its ``turn`` ``(B, S, K)``. The whole ``(N, K, S, F)`` is formed only for the
+caller.
 """
 
 from typing import NamedTuple

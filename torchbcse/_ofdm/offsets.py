@@ -62,7 +62,7 @@ def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
 
 
 def recentred(layout: Layout, offsets: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
-    """``offsets`` plus the mean Doppler shifts that the polynomials hold, and the same channels about those."""
+    """``offsets`` plus the mean Doppler shifts in the polynomials, and the same channels about those."""
     if layout.polynomials.shape[-1] == 1:
         return offsets, fit
     polynomials = layout.polynomials.to(fit.channel.dtype)

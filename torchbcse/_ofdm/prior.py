@@ -17,12 +17,11 @@ from torchbcse._ofdm.dictionaries import Dictionary
 
 _FIRST_FLOOR = 0.02
 _LEAST_POWER = 1e-7  # of an axis's mean
+_STRIDE = 1.25  # the exponent of each step; a larger one prunes weak clusters before the data can show them
 _MOST_GROWTH = 10.0
-_STRONGEST = 8
-_LOOSE = 0.05
-_LEAST_GROWTH = 0.1
-_STRIDE = 1.4
+_LOOSE = 0.3  # the share of power that ``loosened`` spreads over all waves
 _TAIL = 2.0  # the weight of the product of eigenvalues, counted in coefficients
+_STRONGEST = 8
 
 
 class Axis(NamedTuple):
@@ -48,7 +47,7 @@ class Prior(NamedTuple):
     polarization: Axis
     space: Axis
     orders: Tensor  # (B, K, Q), each polynomial's share of the power
-    gain: Tensor  # (B, K), each user's power at one antenna
+    gain: Tensor  # (B, K), the scale of each user's variances, about its power at one antenna
     bases: Bases
     variances: Tensor  # of the coefficients, (B, K, D, 1, Q, N)
 
@@ -156,7 +155,7 @@ def _products(axes: tuple[Axis, ...], orders: Tensor, gain: Tensor) -> Tensor:
 
 def _growth(seen: Tensor, expected: Tensor) -> Tensor:
     ratio = seen / expected.clamp_min(torch.finfo(expected.dtype).tiny)
-    return (ratio**_STRIDE).clamp(_LEAST_GROWTH, _MOST_GROWTH)
+    return (ratio**_STRIDE).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
 
 
 def _grown(axis: Axis, seen: Tensor, expected: Tensor) -> tuple[Axis, Tensor]:

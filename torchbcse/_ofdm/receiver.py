@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbcse._checks import MAX_ANTENNAS, check_count
 from torchbcse._core.estimator import Chunk, ChunkedEstimator, checked_samples
 from torchbcse._core.host import on_host
 from torchbcse._detection.alphabets import Alphabets
@@ -41,8 +42,8 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         array: The receiving antennas, or None if their geometry is unknown.
         slot: Where the pilots and the data lie.
         constellation: ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``, or one of these for each user.
-        decoder: Maps ratios ``(B, K, n)``, laid out as the estimate's ``llr``, to posterior ratios of the same
-            shape. It is called several times, on any number B of slots.
+        decoder: Maps ratios ``(B, K, n)``, laid out as the estimate's ``llr``, to posterior ratios of the
+            same shape. It is called several times, on any number B of slots.
         chunk_size: Slots that are processed at once. By default it suits the device.
 
     Attributes:
@@ -97,8 +98,8 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         if y.ndim < 3 or y.shape[-2:] != grid:
             swapped = y.ndim >= 3 and y.shape[-2:] == grid[::-1]
             raise ValueError(
-                f"y must be (..., antennas, symbols, subcarriers) with the slot format's {grid[0]} symbols and "
-                f"{grid[1]} subcarriers, got {tuple(y.shape)}; "
+                f"y must be (..., antennas, symbols, subcarriers) with the slot format's {grid[0]} symbols "
+                f"and {grid[1]} subcarriers, got {tuple(y.shape)}; "
                 + ("pass y.mT" if swapped else "build the SlotFormat that was sent")
             )
         if self.array is not None and y.shape[-3] != self.array.num_antennas:
@@ -110,10 +111,11 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         return y
 
     def _check_antennas(self, antennas: int) -> None:
+        check_count("the number of antennas", antennas, most=MAX_ANTENNAS)
         if antennas < self.num_users:
             raise ValueError(
-                f"{self.num_users} users need at least as many antennas, but there are {antennas}; send fewer "
-                "users in one slot"
+                f"{self.num_users} users need at least as many antennas, but there are {antennas}; send "
+                "fewer users in one slot"
             )
 
     def _bytes_per_block(self, y: Tensor) -> int:

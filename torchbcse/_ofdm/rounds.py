@@ -22,8 +22,8 @@ from torchbcse._tensors import put_blocks, take_blocks
 _MOMENTUM = 0.5
 _MOST_DECODINGS = 10
 _LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
+_DOUBT = 2.0  # once for the noise that the fit took out of the residual, and once for the fit's own error
 _WIDENINGS = 2
-_SCHED = None
 
 
 class Schedule(NamedTuple):
@@ -34,10 +34,10 @@ class Schedule(NamedTuple):
 
 
 def schedule_for(alphabets: Alphabets, has_decoder: bool) -> Schedule:
-    """Soft symbols follow a channel that mixes users, and at full weight would outvote the pilots that can
-    tell. So trust in them grows slowly, and more so in dense constellations, whose lattice helps late."""
-    if _SCHED:
-        return Schedule(*_SCHED)
+    """Trust in the data grows slowly, and more so for dense constellations, whose lattice helps late.
+
+    Soft symbols agree with a channel that mixes users. At full weight they would outvote the pilots.
+    """
     if alphabets.most_bits > 4:
         return Schedule(8, (0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.3, 0.3, 1.0))
     return Schedule(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Schedule(5, (0.1, 0.3, 1.0))
@@ -62,7 +62,9 @@ class Rounds(NamedTuple):
         for done, weight in enumerate(trust):
             found = self._detected(*self._matched(samples, link, _MOMENTUM), None, sites)
             link, sites = self._refitted(samples, link, found, weight, learn=done > 0), found.sites
-        return link, self._symbols(self._detected(*self._matched(samples, link), None, sites), None)
+        # Sites that have been through many rounds are too sure, so the ratios come from fresh ones.
+        found = self._detected(*self._matched(samples, link, doubt=_DOUBT * trust[-1]), None, None, rounds=2)
+        return link, self._symbols(found, None)
 
     def with_decoder(
         self, samples: Samples, link: Link, symbols: Symbols, decoder: Decoder
@@ -75,7 +77,7 @@ class Rounds(NamedTuple):
             log_prior = self.alphabets.log_prior(extrinsic)
             found = self._detected(*self._matched(part, old_link), log_prior, None)
             new_link = self._refitted(part, old_link, found, 1.0, learn=True)
-            found = self._detected(*self._matched(part, new_link), log_prior, found.sites)
+            found = self._detected(*self._matched(part, new_link, doubt=_DOUBT), log_prior, found.sites)
             new = self._symbols(found, extrinsic)._replace(decoded=decoded)
             link, symbols = put_blocks((link, symbols), going, (new_link, new))
 
@@ -86,18 +88,30 @@ class Rounds(NamedTuple):
                 break
         return link, symbols
 
-    def _matched(self, samples: Samples, link: Link, momentum: float = 0.0) -> tuple[Tensor, Tensor]:
-        channel = link.fit.channel
+    def _matched(
+        self, samples: Samples, link: Link, momentum: float = 0.0, doubt: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The detector's input. The channel may run ahead by ``momentum``, and its ``doubt`` count as noise.
+
+        Ratios need that doubt, or they are too sure. The loop must do without: a user's own signal would
+        pass for noise, and its channel would shrink.
+        """
+        channel, noise = link.fit.channel, link.noise
         if momentum:
             channel = channel + momentum * (channel - link.earlier)
-        turn = turn_of(self.layout, link.offsets)
-        return matched_filter(samples.y, self.layout, channel, turn, link.noise.precision())
+        precision = noise._replace(interference=noise.interference + doubt * link.fit.doubt).precision()
+        return matched_filter(samples.y, self.layout, channel, turn_of(self.layout, link.offsets), precision)
 
     def _detected(
-        self, gram: Tensor, matched: Tensor, log_prior: Tensor | None, sites: Gaussians | None
+        self,
+        gram: Tensor,
+        matched: Tensor,
+        log_prior: Tensor | None,
+        sites: Gaussians | None,
+        rounds: int = 1,
     ) -> Detected:
         # One round is enough, since the sites carry over while the channel settles.
-        return propagate(gram, matched, self.alphabets, log_prior, sites, 1)
+        return propagate(gram, matched, self.alphabets, log_prior, sites, rounds)
 
     def _refitted(self, samples: Samples, link: Link, found: Detected, trust: float, learn: bool) -> Link:
         """The prior, the offsets, the channel and the noise, in that order, given the ``found`` symbols."""

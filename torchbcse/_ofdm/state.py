@@ -22,7 +22,7 @@ class Samples(NamedTuple):
 
 
 def gather_samples(y: Tensor, layout: Layout) -> Samples:
-    """Slots ``y`` ``(B, F, S, N)`` with their scatter. A dead antenna's is that of strong noise, which mutes it."""
+    """Slots ``y`` ``(B, F, S, N)`` with their scatter, in which a dead antenna is noisy, and so ignored."""
     strength = power(y).mean((1, 2))
     is_dead = strength <= _DEAD * strength.sort(-1).values[:, y.shape[-1] // 2, None]
     muting = torch.diag_embed(is_dead.to(y.dtype))
