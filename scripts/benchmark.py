@@ -23,7 +23,7 @@ sys.path += [str(ROOT), str(ROOT / "tests")]
 from torchbcse import AEMMP, ULA, BlindReceiver, LensArray, LinearArray, metrics, simulate  # noqa: E402
 
 SPEEDS = ("exact", "torch", "compiled", "learned", "receiver", "numpy")
-PARTS = (*SPEEDS, "kernel", "operations", "scaling", "growth", "memory")
+PARTS = (*SPEEDS, "kernel", "operations", "scaling", "growth", "memory", "slot", "bandwidth")
 ARRAY, USERS, LAYERS = ULA(128), 8, 4500
 
 
@@ -203,6 +203,10 @@ def main() -> None:
         report_memory()
     if "growth" in options.parts:
         importlib.import_module("benchmark_growth").report_growth()
+    if "bandwidth" in options.parts:
+        importlib.import_module("benchmark_slots").report_bandwidth()
+    if "slot" in options.parts:
+        importlib.import_module("benchmark_slots").report_speed(device)
     if set(SPEEDS) & set(options.parts):
         report_speed(options, device)
     if "kernel" in options.parts:

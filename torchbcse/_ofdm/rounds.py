@@ -40,7 +40,7 @@ def schedule_for(alphabets: Alphabets, has_decoder: bool) -> Schedule:
     """
     if alphabets.most_bits > 4:
         return Schedule(8, (0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.3, 0.3, 1.0))
-    return Schedule(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Schedule(5, (0.1, 0.3, 1.0))
+    return Schedule(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Schedule(4, (0.1, 0.3, 1.0))
 
 
 class Rounds(NamedTuple):
@@ -119,7 +119,7 @@ class Rounds(NamedTuple):
         prior, fit = with_new_prior(link.prior, link.fit, has_data=True) if learn else link[:2]
         offsets, fit = recentred(layout, link.offsets, fit)
         moments = moments_of(samples.y, layout, turn_of(layout, offsets), found, trust)
-        steps = 1 if trust == 1 else 2 if trust >= 0.1 else 3  # the few pilots condition the system worse
+        steps = 1 if trust >= 0.3 else 2 if trust >= 0.1 else 3  # where pilots weigh more, more are needed
         new = fit_channel(fit, moments, link.noise, prior, steps)
 
         pilots, data = len(layout.pilot_places), len(layout.data_places)

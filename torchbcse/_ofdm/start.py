@@ -37,7 +37,9 @@ def start(samples: Samples, layout: Layout, on_pilots: Layout, waves: Dictionari
     zeros = y.new_zeros(*prior.variances.shape[:3], layout.tiles, *prior.variances.shape[4:])
     fit = Fit(zeros, torch.zeros_like(moments.target), zeros.real, signals)
     for done in range(1, rounds + 1):
-        prior, fit = with_new_prior(prior, fit_channel(fit, moments, noise, prior, _STEPS), has_data=False)
+        # The first priors are too rough to be worth a close fit.
+        fit = fit_channel(fit, moments, noise, prior, _STEPS - (done <= _SEARCH_AT))
+        prior, fit = with_new_prior(prior, fit, has_data=False)
         if done < _SEARCH_AT or len(on_pilots.order_powers) == 1:
             continue
         if done == _SEARCH_AT:
