@@ -12,4 +12,4 @@ slot:
   pilot_share: 0.05
 sizes: {quick: 2, paper: 25}
 sweep:
-  snr_db: [-9, -8, -7, -6, -5, -3, 6]
+  snr_db: [-10, -9, -8, -7, -6, -4, 6]

@@ -11,4 +11,4 @@ constellation: 256qam
 slot:
   code_rate: 0.75
 sweep:
-  snr_db: [5, 6, 7, 8, 9, 10, 14, 24]
+  snr_db: [4, 5, 6, 7, 8, 10, 14, 24]

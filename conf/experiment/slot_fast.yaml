@@ -11,4 +11,4 @@ channel:
   min_speed_kmh: 120
   max_speed_kmh: 120
 sweep:
-  snr_db: [-10, -9, -8, -7, -6, -4, 6]
+  snr_db: [-11, -10, -9, -8, -7, -4, 6]

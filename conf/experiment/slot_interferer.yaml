@@ -10,4 +10,4 @@ command: experiment
 slot:
   interferer_db: [0]
 sweep:
-  snr_db: [-10, -9, -8, -7, -6, -4, 6]
+  snr_db: [-11, -10, -9, -8, -7, -4, 6]

@@ -8,7 +8,7 @@ defaults:
 
 command: experiment
 sweep:
-  snr_db: [-10, -9, -8, -7, -6, -4, 6]
+  snr_db: [-11, -10, -9, -8, -7, -4, 6]
 methods:
   ofdm: {array: null, pilots: dmrs2}
   known: {pilots: dmrs2}

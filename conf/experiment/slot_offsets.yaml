@@ -11,4 +11,4 @@ slot:
   timing_offset_us: 1
   frequency_offset_hz: 350
 sweep:
-  snr_db: [-10, -9, -8, -7, -6, -4, 6]
+  snr_db: [-11, -10, -9, -8, -7, -4, 6]

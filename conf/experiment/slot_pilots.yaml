@@ -10,7 +10,7 @@ command: experiment
 show: [goodput]
 against: [known]
 sweep:
-  snr_db: [-8, -6]
+  snr_db: [-9, -7]
   pilot_share: [0.006, 0.012, 0.028, 0.071, 0.143]
 methods:
   known_feedback: null

@@ -10,4 +10,4 @@ command: experiment
 slot:
   power_spread_db: 10
 sweep:
-  snr_db: [-7, -6, -5, -4, -3, 0, 10]
+  snr_db: [-8, -7, -6, -5, -4, 0, 10]
