@@ -24,12 +24,13 @@ from torchbcse._ofdm.echoes import has_far_echoes, with_delays
 from torchbcse._ofdm.estimate import SlotEstimate
 from torchbcse._ofdm.layout import for_pilots, lay_out
 from torchbcse._ofdm.moments import symbol_grid, whole_channel
+from torchbcse._ofdm.noise import Noise
 from torchbcse._ofdm.offsets import turn_of
 from torchbcse._ofdm.rounds import Rounds, schedule_for
-from torchbcse._ofdm.start import start
+from torchbcse._ofdm.start import has_interferer, start
 from torchbcse._ofdm.state import Link, Samples, Symbols, gather_samples
 from torchbcse._ofdm.trust import judge
-from torchbcse._tensors import dtype_in, join_blocks, map_tensors, take_blocks
+from torchbcse._tensors import dtype_in, join_blocks, map_tensors, put_blocks, take_blocks
 
 
 class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
@@ -133,8 +134,15 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
             schedule_for(self._alphabets, self.decoder is not None),
             Rounds(layout, self._alphabets),
         )
-        link = rounds.aligned(samples, start(samples, layout, on_pilots, waves, schedule.pilot_rounds))
-        link, symbols = rounds.without_decoder(samples, link, schedule.trust)
+
+        def blindly(samples: Samples, noise: Noise | None) -> tuple[Link, Symbols]:
+            link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds, noise)
+            return rounds.without_decoder(samples, rounds.aligned(samples, link), schedule.trust)
+
+        link, symbols = blindly(samples, None)
+        if len(again := has_interferer(link).nonzero()[:, 0]):
+            second = blindly(*take_blocks((samples, link.noise), again))
+            link, symbols = put_blocks((link, symbols), again, second)
 
         is_far = has_far_echoes(samples, layout, link, symbols)
         near, far = (~is_far).nonzero()[:, 0], is_far.nonzero()[:, 0]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import power
 from torchbcse._core.eigen import eigh
 from torchbcse._ofdm.channel import Fit, fit_channel, under_prior, with_new_prior
 from torchbcse._ofdm.dictionaries import Dictionaries, Dictionary, learned_dictionary
@@ -15,18 +16,29 @@ from torchbcse._ofdm.state import Link, Samples
 
 _STEPS = 3
 _SEARCH_AT = 2  # the round by which the users' directions are roughly known
+_HARMLESS_INTERFERENCE = 0.3  # of the mean user's power
 _LEAST_SIGNAL = 0.01  # of the slot's power
 
 
-def start(samples: Samples, layout: Layout, on_pilots: Layout, waves: Dictionaries, rounds: int) -> Link:
-    """``rounds`` of sparse Bayesian learning on the pilots. ``on_pilots`` is ``for_pilots(layout)``."""
+def start(
+    samples: Samples,
+    layout: Layout,
+    on_pilots: Layout,
+    waves: Dictionaries,
+    rounds: int,
+    noise: Noise | None = None,
+) -> Link:
+    """``rounds`` of sparse Bayesian learning on the pilots. ``on_pilots`` is ``for_pilots(layout)``.
+
+    Unless an earlier pass has found the ``noise``, it is taken to hold no interference.
+    """
     y, users = samples.y, layout.pilots.shape[-1]
     count = len(layout.pilot_places) + len(layout.data_places)
     covariance = (samples.pilot_scatter + samples.data_scatter) / count
     # So far the users are interference too: all that stands out of the noise.
     levels, signals = fit_noise(covariance, count, torch.ones_like(y.real[:, 0, 0]))
     levels, signals = fit_noise(covariance, count, levels)
-    noise = Noise(levels, torch.zeros_like(signals))
+    noise = noise or Noise(levels, torch.zeros_like(signals))
     strength = signals.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True).clamp_min(_LEAST_SIGNAL)
     space = _directions_of(signals, strength) if waves.space is None else waves.space
     gain = (strength / users).expand(-1, users)
@@ -55,6 +67,13 @@ def start(samples: Samples, layout: Layout, on_pilots: Layout, waves: Dictionari
     prior = loosened(prior, layout.order_powers)
     fit = under_prior(prior, in_other_polynomials(fit, change.expand(users, -1, -1)))
     return Link(prior, fit, fit.channel, offsets, noise)
+
+
+def has_interferer(link: Link) -> Tensor:
+    """Whether a slot ``(B,)`` holds interference so strong that the start will have taken some for users."""
+    interference = link.noise.mean_power() - link.noise.levels.mean(-1)
+    users = power(link.fit.coefficients).mean((1, 3, 5)).sum((1, 2))
+    return interference > _HARMLESS_INTERFERENCE * users
 
 
 def _directions_of(signals: Tensor, strength: Tensor) -> Dictionary:
