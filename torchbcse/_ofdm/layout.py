@@ -17,6 +17,7 @@ _LEAST_ORDERS, _MOST_ORDERS = 3, 8
 _TIME_MISFIT = 1e-4  # the share of power that the polynomials may miss at that Doppler spread
 _SEEN_BY_PILOTS = 1e-3  # the share of power below which the start leaves a function of time out
 _MOST_OFFSET = 0.05  # of the subcarrier spacing; beyond it subcarriers leak into each other
+_MOST_TURNS = 4  # over the slot, which keeps the search short in a long one
 _OFFSET_STEP = 0.04  # radians over the slot
 _LEAST_PILOT_SPREAD = 0.1  # of the slot, as the standard deviation of the pilots' times
 
@@ -49,7 +50,7 @@ def lay_out(slot: SlotFormat) -> Layout:
     weights = weights / weights.sum(0)
     since_pilots = times[:, None] - times @ weights
     spans = (weights * since_pilots.square()).sum(0).sqrt() > _LEAST_PILOT_SPREAD * duration
-    most = _MOST_OFFSET / slot.symbol_duration
+    most = min(_MOST_OFFSET / slot.symbol_duration, _MOST_TURNS / duration)
     steps = math.ceil(2 * math.pi * most * duration / _OFFSET_STEP)
 
     def places(mask: Tensor) -> Tensor:

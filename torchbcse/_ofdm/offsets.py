@@ -15,7 +15,7 @@ from torchbcse._ofdm.prior import Prior
 
 _FOURTH_MOMENT = -0.6  # of dense square QAM; 16QAM has -0.68 and QPSK -1
 _SEARCHED_DELAYS = 8
-_CLEAR_PEAK = 1.1
+_CLEAR_PEAK = 1.1  # times the energy without an offset
 _USUAL_OFFSET = 0.15  # of the largest one that is searched
 
 
@@ -50,10 +50,8 @@ def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
     """
     shrink = 1 / (1 + view.variance)
     fourth = (view.mean * shrink).square().square()
-    grid = fourth.new_zeros(*fourth.shape[:2], layout.is_data.numel()).index_copy(
-        2, layout.data_places, fourth
-    )
-    by_symbol = grid.unflatten(-1, layout.is_data.shape).sum(-2)
+    grid = fourth.new_zeros(*fourth.shape[:2], layout.is_data.numel())
+    by_symbol = grid.index_copy(2, layout.data_places, fourth).unflatten(-1, layout.is_data.shape).sum(-2)
     trials = torch.exp(-8j * math.pi * layout.offsets[:, None] * layout.since_pilots.mT.unsqueeze(1))
     match = (trials * by_symbol.unsqueeze(-2)).real.sum(-1)
     scale = 2 * _FOURTH_MOMENT * shrink.pow(4).mean(-1, True) / power(fourth).mean(-1, True).clamp_min(1e-12)

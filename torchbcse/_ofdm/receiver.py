@@ -130,10 +130,8 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         width = self.slot.subcarriers
         grid = pad(chunk.y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width))
         samples = gather_samples(grid.permute(0, 3, 2, 1).contiguous(), layout)
-        schedule, rounds = (
-            schedule_for(self._alphabets, self.decoder is not None),
-            Rounds(layout, self._alphabets),
-        )
+        schedule = schedule_for(self._alphabets, self.decoder is not None)
+        rounds = Rounds(layout, self._alphabets)
 
         def blindly(samples: Samples, noise: Noise | None) -> tuple[Link, Symbols]:
             link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds, noise)
@@ -144,6 +142,7 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
             second = blindly(*take_blocks((samples, link.noise), again))
             link, symbols = put_blocks((link, symbols), again, second)
 
+        # A wider window changes the shapes, so those slots finish apart.
         is_far = has_far_echoes(samples, layout, link, symbols)
         near, far = (~is_far).nonzero()[:, 0], is_far.nonzero()[:, 0]
         if not len(far):
@@ -151,9 +150,8 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         estimates = [self._finish(rounds, *take_blocks((samples, link, symbols), near))] if len(near) else []
         samples, link = take_blocks((samples, link), far)
         link = with_delays(link, layout, waves.any_delay)
-        estimates.append(
-            self._finish(rounds, samples, *rounds.without_decoder(samples, link, schedule.trust))
-        )
+        link, symbols = rounds.without_decoder(samples, link, schedule.trust)
+        estimates.append(self._finish(rounds, samples, link, symbols))
         return take_blocks(join_blocks(estimates), torch.cat([near, far]).argsort())
 
     def _finish(self, rounds: Rounds, samples: Samples, link: Link, symbols: Symbols) -> SlotEstimate:

@@ -23,7 +23,7 @@ _MOMENTUM = 0.5
 _MOST_DECODINGS = 10
 _LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
 _DOUBT = 2.0  # once for the noise that the fit took out of the residual, and once for the fit's own error
-_WIDENINGS = 2
+_WIDENINGS = 2  # EM steps on the variance of the views
 
 
 class Schedule(NamedTuple):
@@ -73,7 +73,8 @@ class Rounds(NamedTuple):
         going = torch.arange(len(samples.y), device=samples.y.device)
         for _ in range(_MOST_DECODINGS):
             part, old_link, old = take_blocks((samples, link, symbols), going)
-            extrinsic, decoded = extrinsic_ratios(decoder, old.ratios)
+            # A slot that has gone astray is zeroed in the end, and must not stop the others here.
+            extrinsic, decoded = extrinsic_ratios(decoder, old.ratios.nan_to_num())
             log_prior = self.alphabets.log_prior(extrinsic)
             found = self._detected(*self._matched(part, old_link), log_prior, None)
             new_link = self._refitted(part, old_link, found, 1.0, learn=True)
@@ -133,9 +134,8 @@ class Rounds(NamedTuple):
         log_prior = None if extrinsic is None else self.alphabets.log_prior(extrinsic)
         view, posterior, log_weight = found.view, found.posterior, found.log_weight
         for _ in range(_WIDENINGS):
-            scatter = ((power(view.mean - posterior.mean) + posterior.variance) / view.variance).mean(
-                -1, True
-            )
+            distance = power(view.mean - posterior.mean) + posterior.variance
+            scatter = (distance / view.variance).mean(-1, keepdim=True)
             view = view._replace(variance=(view.variance * scatter).maximum(found.view.variance))
             posterior, log_weight = self.alphabets.posterior(view, log_prior)
         ratios = self.alphabets.ratios(log_weight, extrinsic)
