@@ -1,0 +1,13 @@
+# @package _global_
+# One user of another cell, as strong as ours. The known channel includes its channel.
+defaults:
+  - /shared/slot
+  - override /array: dual_panel
+  - override /channel: slot
+  - override /methods: slot
+
+command: experiment
+slot:
+  interferer_db: [0]
+sweep:
+  snr_db: [-11, -10, -9, -8, -7, -4, 6]

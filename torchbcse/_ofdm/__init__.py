@@ -1,0 +1,1 @@
+"""OFDMReceiver: channels and symbols of a whole slot, estimated together."""

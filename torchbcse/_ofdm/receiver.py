@@ -1,0 +1,183 @@
+"""OFDMReceiver: the checks and tables around the rounds."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbcse._checks import MAX_ANTENNAS, check_count
+from torchbcse._core.estimator import Chunk, ChunkedEstimator, checked_samples
+from torchbcse._core.host import on_host
+from torchbcse._detection.alphabets import Alphabets
+from torchbcse._detection.decoding import Decoder
+from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.constants import constant_like
+from torchbcse._model.slots import SlotFormat
+from torchbcse._ofdm.dictionaries import (
+    Dictionaries,
+    delay_dictionary,
+    polarization_dictionary,
+    space_dictionary,
+)
+from torchbcse._ofdm.echoes import has_far_echoes, with_delays
+from torchbcse._ofdm.estimate import SlotEstimate
+from torchbcse._ofdm.layout import for_pilots, lay_out
+from torchbcse._ofdm.moments import symbol_grid, whole_channel
+from torchbcse._ofdm.noise import Noise
+from torchbcse._ofdm.offsets import turn_of
+from torchbcse._ofdm.rounds import Rounds, schedule_for
+from torchbcse._ofdm.start import has_interferer, start
+from torchbcse._ofdm.state import Link, Samples, Symbols, gather_samples
+from torchbcse._ofdm.trust import judge
+from torchbcse._tensors import dtype_in, join_blocks, map_tensors, put_blocks, take_blocks
+
+
+class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
+    """Estimates channels and symbols together over slots ``y`` ``(..., N, S, F)``.
+
+    It is told neither the noise nor any statistics of the channel, and learns both from each slot alone.
+    Nothing is differentiable.
+
+    Args:
+        array: The receiving antennas, or None if their geometry is unknown.
+        slot: Where the pilots and the data lie.
+        constellation: ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``, or one of these for each user.
+        decoder: Maps ratios ``(B, K, n)``, laid out as the estimate's ``llr``, to posterior ratios of the
+            same shape. It is called several times, on any number B of slots.
+        chunk_size: Slots that are processed at once. By default it suits the device.
+
+    Attributes:
+        constellations: Each user's ``Constellation``.
+    """
+
+    def __init__(
+        self,
+        array: AntennaArray | None,
+        slot: SlotFormat,
+        constellation: str | Sequence[str] = "16qam",
+        decoder: Decoder | None = None,
+        *,
+        chunk_size: int | None = None,
+    ) -> None:
+        super().__init__(chunk_size)
+        if array is not None and not isinstance(array, AntennaArray):
+            raise TypeError(f"array must be an AntennaArray, such as ULA(64), or None; got {array!r}")
+        if not isinstance(slot, SlotFormat):
+            raise TypeError(f"slot must be a SlotFormat, such as SlotFormat.sparse(8); got {slot!r}")
+        if decoder is not None and not callable(decoder):
+            raise TypeError(f"decoder must be a function from ratios to posterior ratios; got {decoder!r}")
+        self.array, self.slot, self.decoder, self.num_users = array, slot, decoder, slot.num_users
+        if array is not None:
+            self._check_antennas(array.num_antennas)
+        self._alphabets = Alphabets(constellation, slot.num_users)
+        self.constellations = self._alphabets.constellations
+        with on_host():
+            _check_pilots(slot)
+            layout = lay_out(slot)
+            tile = (len(layout.pilots) // layout.tiles, slot.subcarrier_spacing)
+            waves = Dictionaries(
+                delay=delay_dictionary(*tile),
+                any_delay=delay_dictionary(*tile, span=1.0),
+                polarization=polarization_dictionary(array),
+                space=None if array is None else space_dictionary(array),
+            )
+            self._tables = (layout, for_pilots(layout), waves)
+
+    @torch.no_grad()
+    def forward(self, y: Tensor, *, progress: bool = False) -> SlotEstimate:
+        """Estimate complex slots ``y`` ``(..., N, S, F)``, each on its own. ``progress`` shows a bar."""
+        return self._run(self._checked(y).flatten(-2), None, self._estimate, progress)
+
+    def extra_repr(self) -> str:
+        names = [constellation.name for constellation in self.constellations]
+        return f"{self.array}, {self.slot}, constellation={names[0] if len(set(names)) == 1 else names!r}"
+
+    def _checked(self, y: Tensor) -> Tensor:
+        y = checked_samples(y, "(..., antennas, symbols, subcarriers)")
+        grid = (self.slot.symbols, self.slot.subcarriers)
+        if y.ndim < 3 or y.shape[-2:] != grid:
+            swapped = y.ndim >= 3 and y.shape[-2:] == grid[::-1]
+            raise ValueError(
+                f"y must be (..., antennas, symbols, subcarriers) with the slot format's {grid[0]} symbols "
+                f"and {grid[1]} subcarriers, got {tuple(y.shape)}; "
+                + ("pass y.mT" if swapped else "build the SlotFormat that was sent")
+            )
+        if self.array is not None and y.shape[-3] != self.array.num_antennas:
+            raise ValueError(
+                f"y has {y.shape[-3]} antennas, but the array has {self.array.num_antennas}; build the array "
+                "that recorded it, or pass array=None"
+            )
+        self._check_antennas(y.shape[-3])
+        return y
+
+    def _check_antennas(self, antennas: int) -> None:
+        check_count("the number of antennas", antennas, most=MAX_ANTENNAS)
+        if antennas < self.num_users:
+            raise ValueError(
+                f"{self.num_users} users need at least as many antennas, but there are {antennas}; send "
+                "fewer users in one slot"
+            )
+
+    def _bytes_per_block(self, y: Tensor) -> int:
+        return (4 * y.shape[-2] + 4 * self.num_users**2) * y.shape[-1] * y.element_size()
+
+    def _estimate(self, chunk: Chunk[None]) -> SlotEstimate:
+        def like_y(table: Tensor) -> Tensor:
+            return constant_like(table, chunk.y.new_empty(0, dtype=dtype_in(chunk.y.dtype, table)))
+
+        layout, on_pilots, waves = map_tensors(like_y, self._tables)
+        width = self.slot.subcarriers
+        grid = pad(chunk.y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width))
+        samples = gather_samples(grid.permute(0, 3, 2, 1).contiguous(), layout)
+        schedule = schedule_for(self._alphabets, self.decoder is not None)
+        rounds = Rounds(layout, self._alphabets)
+
+        def blindly(samples: Samples, noise: Noise | None) -> tuple[Link, Symbols]:
+            link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds, noise)
+            return rounds.without_decoder(samples, rounds.aligned(samples, link), schedule.trust)
+
+        link, symbols = blindly(samples, None)
+        if len(again := has_interferer(link).nonzero()[:, 0]):
+            second = blindly(*take_blocks((samples, link.noise), again))
+            link, symbols = put_blocks((link, symbols), again, second)
+
+        # A wider window changes the shapes, so those slots finish apart.
+        is_far = has_far_echoes(samples, layout, link, symbols)
+        near, far = (~is_far).nonzero()[:, 0], is_far.nonzero()[:, 0]
+        if not len(far):
+            return self._finish(rounds, samples, link, symbols)
+        estimates = [self._finish(rounds, *take_blocks((samples, link, symbols), near))] if len(near) else []
+        samples, link = take_blocks((samples, link), far)
+        link = with_delays(link, layout, waves.any_delay)
+        link, symbols = rounds.without_decoder(samples, link, schedule.trust)
+        estimates.append(self._finish(rounds, samples, link, symbols))
+        return take_blocks(join_blocks(estimates), torch.cat([near, far]).argsort())
+
+    def _finish(self, rounds: Rounds, samples: Samples, link: Link, symbols: Symbols) -> SlotEstimate:
+        """Let the decoder join in, if there is one, and judge the result."""
+        layout, alphabets = rounds
+        if self.decoder is not None:
+            link, symbols = rounds.with_decoder(samples, link, symbols, self.decoder)
+        ok, llr = judge(samples, layout, alphabets, link, symbols, self.decoder is not None)
+        width = self.slot.subcarriers
+        return SlotEstimate(
+            x=symbol_grid(layout, symbols.posterior.mean)[:, :width].permute(0, 3, 2, 1),
+            h=whole_channel(layout, link.fit.channel[:, :width], turn_of(layout, link.offsets)),
+            noise_var=link.noise.mean_power(),
+            ok=ok,
+            llr=llr,
+            bits=((llr if self.decoder is None else symbols.decoded) > 0).to(torch.uint8),
+            predicted_ber=alphabets.error_rate(llr),
+            frequency_offset=link.offsets,
+        )
+
+
+def _check_pilots(slot: SlotFormat) -> None:
+    pilots = slot.pilots[:, slot.is_pilot]
+    pilots = pilots / torch.linalg.vector_norm(pilots, dim=-1, keepdim=True)
+    for first, second in ((pilots @ pilots.mH).abs().triu(1) > 1 - 1e-9).nonzero().tolist():
+        raise ValueError(
+            f"users {first} and {second} have the same pilots, up to a factor, so nothing tells them apart; "
+            "give each user a sequence or places of its own"
+        )

@@ -1,0 +1,142 @@
+"""The receiver's loop: detect, perhaps decode, and fit the channel again with the soft symbols as pilots."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._detection.alphabets import Alphabets
+from torchbcse._detection.decoding import Decoder, extrinsic_ratios
+from torchbcse._detection.detector import Detected, propagate
+from torchbcse._detection.propagation import Gaussians
+from torchbcse._ofdm.channel import fit_channel, with_new_prior
+from torchbcse._ofdm.layout import Layout
+from torchbcse._ofdm.moments import matched_filter, moments_of, residual_scatter
+from torchbcse._ofdm.noise import fit_noise
+from torchbcse._ofdm.offsets import offsets_from_data, recentred, turn_of
+from torchbcse._ofdm.state import Link, Samples, Symbols
+from torchbcse._ofdm.trust import is_decoded
+from torchbcse._tensors import put_blocks, take_blocks
+
+_MOMENTUM = 0.5
+_MOST_DECODINGS = 10
+_LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
+_DOUBT = 2.0  # once for the noise that the fit took out of the residual, and once for the fit's own error
+_WIDENINGS = 2  # EM steps on the variance of the views
+
+
+class Schedule(NamedTuple):
+    """How long the receiver works before a decoder joins in."""
+
+    pilot_rounds: int
+    trust: tuple[float, ...]  # in each round, the weight of a data element beside a pilot
+
+
+def schedule_for(alphabets: Alphabets, has_decoder: bool) -> Schedule:
+    """Trust in the data grows slowly, and more so for dense constellations, whose lattice helps late.
+
+    Soft symbols agree with a channel that mixes users. At full weight they would outvote the pilots.
+    """
+    if alphabets.most_bits > 4:
+        return Schedule(8, (0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.3, 0.3, 1.0))
+    return Schedule(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Schedule(4, (0.1, 0.3, 1.0))
+
+
+class Rounds(NamedTuple):
+    """The steps for one slot format."""
+
+    layout: Layout
+    alphabets: Alphabets
+
+    def aligned(self, samples: Samples, link: Link) -> Link:
+        """``link`` with the frequency offsets that the pilots could not show."""
+        if self.layout.all_pilots_span:
+            return link
+        view = self._detected(*self._matched(samples, link), None, None).view
+        return link._replace(offsets=link.offsets + offsets_from_data(view, self.layout))
+
+    def without_decoder(self, samples: Samples, link: Link, trust: tuple[float, ...]) -> tuple[Link, Symbols]:
+        """One round for each ``trust``. The first keeps the prior of ``link``."""
+        sites = None
+        for done, weight in enumerate(trust):
+            found = self._detected(*self._matched(samples, link, _MOMENTUM), None, sites)
+            link, sites = self._refitted(samples, link, found, weight, learn=done > 0), found.sites
+        # Sites that have been through many rounds are too sure, so the ratios come from fresh ones.
+        found = self._detected(*self._matched(samples, link, doubt=_DOUBT * trust[-1]), None, None, rounds=2)
+        return link, self._symbols(found, None)
+
+    def with_decoder(
+        self, samples: Samples, link: Link, symbols: Symbols, decoder: Decoder
+    ) -> tuple[Link, Symbols]:
+        """Further rounds, on each slot until its users are decoded or none of them gains."""
+        going = torch.arange(len(samples.y), device=samples.y.device)
+        for _ in range(_MOST_DECODINGS):
+            part, old_link, old = take_blocks((samples, link, symbols), going)
+            # A slot that has gone astray is zeroed in the end, and must not stop the others here.
+            extrinsic, decoded = extrinsic_ratios(decoder, old.ratios.nan_to_num())
+            log_prior = self.alphabets.log_prior(extrinsic)
+            found = self._detected(*self._matched(part, old_link), log_prior, None)
+            new_link = self._refitted(part, old_link, found, 1.0, learn=True)
+            found = self._detected(*self._matched(part, new_link, doubt=_DOUBT), log_prior, found.sites)
+            new = self._symbols(found, extrinsic)._replace(decoded=decoded)
+            link, symbols = put_blocks((link, symbols), going, (new_link, new))
+
+            doubt, earlier = (self.alphabets.error_rate(ratios) for ratios in (decoded, old.decoded))
+            is_open = ~is_decoded(self.alphabets, decoded)
+            going = going[is_open.any(-1) & (doubt < (1 - _LEAST_PROGRESS) * earlier - 1e-6).any(-1)]
+            if not len(going):
+                break
+        return link, symbols
+
+    def _matched(
+        self, samples: Samples, link: Link, momentum: float = 0.0, doubt: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The detector's input. The channel may run ahead by ``momentum``, and its ``doubt`` count as noise.
+
+        Ratios need that doubt, or they are too sure. The loop must do without: a user's own signal would
+        pass for noise, and its channel would shrink.
+        """
+        channel, noise = link.fit.channel, link.noise
+        if momentum:
+            channel = channel + momentum * (channel - link.earlier)
+        precision = noise._replace(interference=noise.interference + doubt * link.fit.doubt).precision()
+        return matched_filter(samples.y, self.layout, channel, turn_of(self.layout, link.offsets), precision)
+
+    def _detected(
+        self,
+        gram: Tensor,
+        matched: Tensor,
+        log_prior: Tensor | None,
+        sites: Gaussians | None,
+        rounds: int = 1,
+    ) -> Detected:
+        # One round is enough, since the sites carry over while the channel settles.
+        return propagate(gram, matched, self.alphabets, log_prior, sites, rounds)
+
+    def _refitted(self, samples: Samples, link: Link, found: Detected, trust: float, learn: bool) -> Link:
+        """The prior, the offsets, the channel and the noise, in that order, given the ``found`` symbols."""
+        layout = self.layout
+        prior, fit = with_new_prior(link.prior, link.fit, has_data=True) if learn else link[:2]
+        offsets, fit = recentred(layout, link.offsets, fit)
+        moments = moments_of(samples.y, layout, turn_of(layout, offsets), found, trust)
+        steps = 1 if trust >= 0.3 else 2 if trust >= 0.1 else 3  # where pilots weigh more, more are needed
+        new = fit_channel(fit, moments, link.noise, prior, steps)
+
+        pilots, data = len(layout.pilot_places), len(layout.data_places)
+        scatter = residual_scatter(samples.pilot_scatter + trust * samples.data_scatter, new.channel, moments)
+        weight = pilots + trust * data
+        noise = fit_noise(scatter / weight, weight**2 / (pilots + trust**2 * data), link.noise.levels)
+        return Link(prior, new, fit.channel, offsets, noise)
+
+    def _symbols(self, found: Detected, extrinsic: Tensor | None) -> Symbols:
+        """``found``, with each user's views widened to the scatter that they show about the lattice."""
+        log_prior = None if extrinsic is None else self.alphabets.log_prior(extrinsic)
+        view, posterior, log_weight = found.view, found.posterior, found.log_weight
+        for _ in range(_WIDENINGS):
+            distance = power(view.mean - posterior.mean) + posterior.variance
+            scatter = (distance / view.variance).mean(-1, keepdim=True)
+            view = view._replace(variance=(view.variance * scatter).maximum(found.view.variance))
+            posterior, log_weight = self.alphabets.posterior(view, log_prior)
+        ratios = self.alphabets.ratios(log_weight, extrinsic)
+        return Symbols(view, posterior, ratios, torch.zeros_like(ratios))

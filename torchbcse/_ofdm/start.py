@@ -1,0 +1,81 @@
+"""A first channel from the pilots alone. Angles and delays separate the users that so few pilots cannot."""
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._core.eigen import eigh
+from torchbcse._ofdm.channel import Fit, fit_channel, under_prior, with_new_prior
+from torchbcse._ofdm.dictionaries import Dictionaries, Dictionary, learned_dictionary
+from torchbcse._ofdm.layout import Layout
+from torchbcse._ofdm.moments import moments_of
+from torchbcse._ofdm.noise import Noise, fit_noise
+from torchbcse._ofdm.offsets import in_other_polynomials, offsets_from_pilots, recentred, turn_of
+from torchbcse._ofdm.prior import first_prior, loosened
+from torchbcse._ofdm.state import Link, Samples
+
+_STEPS = 3
+_SEARCH_AT = 2  # the round by which the users' directions are roughly known
+_HARMLESS_INTERFERENCE = 0.3  # of the mean user's power
+_LEAST_SIGNAL = 0.01  # of the slot's power
+
+
+def start(
+    samples: Samples,
+    layout: Layout,
+    on_pilots: Layout,
+    waves: Dictionaries,
+    rounds: int,
+    noise: Noise | None = None,
+) -> Link:
+    """``rounds`` of sparse Bayesian learning on the pilots. ``on_pilots`` is ``for_pilots(layout)``.
+
+    Unless an earlier pass has found the ``noise``, it is taken to hold no interference.
+    """
+    y, users = samples.y, layout.pilots.shape[-1]
+    count = len(layout.pilot_places) + len(layout.data_places)
+    covariance = (samples.pilot_scatter + samples.data_scatter) / count
+    # So far the users are interference too: all that stands out of the noise.
+    levels, signals = fit_noise(covariance, count, torch.ones_like(y.real[:, 0, 0]))
+    levels, signals = fit_noise(covariance, count, levels)
+    noise = noise or Noise(levels, torch.zeros_like(signals))
+    strength = signals.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True).clamp_min(_LEAST_SIGNAL)
+    space = _directions_of(signals, strength) if waves.space is None else waves.space
+    gain = (strength / users).expand(-1, users)
+    prior = first_prior((waves.delay, waves.polarization, space), on_pilots.order_powers, gain)
+
+    offsets = torch.zeros_like(gain)
+    moments = moments_of(y, on_pilots, turn_of(layout, offsets), None, 0.0)
+    zeros = y.new_zeros(*prior.variances.shape[:3], layout.tiles, *prior.variances.shape[4:])
+    fit = Fit(zeros, torch.zeros_like(moments.target), zeros.real, signals)
+    for done in range(1, rounds + 1):
+        # The first priors are too rough to be worth a close fit.
+        fit = fit_channel(fit, moments, noise, prior, _STEPS - (done <= _SEARCH_AT))
+        prior, fit = with_new_prior(prior, fit, has_data=False)
+        if done < _SEARCH_AT or len(on_pilots.order_powers) == 1:
+            continue
+        if done == _SEARCH_AT:
+            offsets = offsets_from_pilots(y, layout, prior, Noise(levels + strength, signals))
+            kept = (offsets == 0).unsqueeze(-1).expand_as(prior.orders)  # the others start afresh
+            fit = in_other_polynomials(fit, torch.diag_embed(kept.to(y.dtype)))
+        else:
+            offsets, fit = recentred(on_pilots, offsets, fit)
+        if done < rounds:
+            moments = moments_of(y, on_pilots, turn_of(layout, offsets), None, 0.0)
+
+    change = (layout.polynomials.mT @ on_pilots.polynomials / len(layout.times)).to(y.dtype)
+    prior = loosened(prior, layout.order_powers)
+    fit = under_prior(prior, in_other_polynomials(fit, change.expand(users, -1, -1)))
+    return Link(prior, fit, fit.channel, offsets, noise)
+
+
+def has_interferer(link: Link) -> Tensor:
+    """Whether a slot ``(B,)`` holds interference so strong that the start will have taken some for users."""
+    interference = link.noise.mean_power() - link.noise.levels.mean(-1)
+    users = power(link.fit.coefficients).mean((1, 3, 5)).sum((1, 2))
+    return interference > _HARMLESS_INTERFERENCE * users
+
+
+def _directions_of(signals: Tensor, strength: Tensor) -> Dictionary:
+    excess, directions = eigh(signals.to(torch.complex128))
+    return learned_dictionary(directions.to(signals), excess.to(strength).maximum(1e-3 * strength))
