@@ -188,7 +188,8 @@ def test_every_method_runs_and_the_run_is_redrawn(drawn, capsys):
     everywhere = [
         f"methods.{name}.between_db=null" for name in ("sionna", "lmmse1_feedback", "known_feedback")
     ]
-    run(*SLOT, "trials=1", "sweep.snr_db=[-10,20]", *everywhere, "out=a")
+    nowhere = "methods.lmmse2_feedback.between_db=[0,10]"
+    run(*SLOT, "trials=1", "sweep.snr_db=[-10,20]", *everywhere, nowhere, "out=a")
     printed = capsys.readouterr().out
     rows = read_table(Path("a/blocks.csv"))
     assert len({row["method"] for row in rows}) == 8  # lmmse2_feedback skips both SNRs

@@ -32,6 +32,7 @@ from torchbcse.train.config import Ablate
 
 Pair = tuple[str, str]  # an arm, and its rival
 _MOST_DRAWN_PAIRS = 14
+_LEARNED = "learned_damping"
 
 
 class _Findings(NamedTuple):
@@ -91,19 +92,16 @@ def _arms(config: Ablate, trained: list[Entry], point: Point) -> tuple[list[Entr
 
 def _draw_verdict(findings: _Findings, point: Point, out: Path) -> None:
     rows, _, differences, models, subjects = findings
-    styles, depths = (
-        looks(models, arms=True),
-        depths_of(rows),
-    )
+    styles, depths = looks(models, arms=True), depths_of(rows)
     if depths:
         save_for_paper(error_against_depth(rows, styles, subjects[:2]), out / "error_against_depth")
     if differences:
         pairs = sorted(overall(differences), key=lambda row: row["method"] not in subjects)
         save_for_paper(paired_differences(pairs[:_MOST_DRAWN_PAIRS]), out / "differences")
-    # The first subject, beside each kind of damping at its depth.
-    kinds = ("paper", "tuned", "learned_damping")
-    peers = [name for name in depths if line_of(name) in kinds or is_paper_damping(models[name][0])]
-    peers = [name for name in peers if subjects and depths[name] == depths.get(subjects[0])]
+    # The first subject, beside each kind of damping at its start and depth.
+    shapes = {name: (models[name][0].start, depth) for name, depth in depths.items()}
+    rivals = [name for name in depths if is_paper_damping(models[name][0]) or line_of(name) == _LEARNED]
+    peers = [name for name in rivals if subjects and shapes[name] == shapes.get(subjects[0])]
     traced = {name: models[name][0] for name in (*subjects[:1], *peers[:4])}
     if traces := damping_traces(traced, point):
         save_for_paper(damping_over_layers(traces, styles, point.snr_db), out / "damping")

@@ -39,6 +39,7 @@ _LOOKS = {
     "pilot_ls": Look("Least squares, K pilots", "#e377c2", "X", "-."),
     "semi_blind": Look("Semi-blind, K pilots", "#393b79", "h", "-."),
     "unrolled": Look("Unrolled AEM-MP", "#d62728", "s"),
+    "refined": Look("Refined AEM-MP", "#7b4173", "*"),
     "learned_random": Look("Learned AEM-MP, random start", "#e7ba52", "D"),
 }
 # The arms of the ablation; each comes from any start and at any depth, as in "damping_random" or "tuned_30".
