@@ -210,7 +210,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
     def pretrained(
         cls, array: AntennaArray, num_users: int, *, name: str = checkpoints.DEFAULT_SCHEDULE, **settings: Any
     ) -> "AEMMP":
-        """A learned model that ships in the package; it suits any array and size.
+        """A learned model that ships in the package; it takes any array and size.
 
         ``"refined"`` has the searched start, the unmixing step and a network prior; ``"unrolled"`` is the
         same from the paper's random start. ``"searched"`` and ``"random"`` are schedules alone, for those
