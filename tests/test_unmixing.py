@@ -24,7 +24,7 @@ from torchbcse import (
     simulate,
 )
 from torchbcse._aemmp import rounds
-from torchbcse._amp.neighbours import around, neighbour_weights
+from torchbcse._amp.neighbours import around, nearest_each_way, neighbour_weights
 from torchbcse.baselines import StartOnly
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -127,6 +127,15 @@ def test_a_prior_sees_and_weights_the_beams_along_its_own_grid(array):
     y = simulate(array, 1, channel=array.steering(angle[None])[None], dtype=torch.complex128).y
     AEMMP(array, 1, grid=grid, tune_angles=False, unmixing=True, prior=watcher, **SHORT)(y)
     assert_close(watcher.peak, angle)
+
+
+def test_nearest_angles_tell_front_from_back_and_wrap_round():
+    circle = torch.tensor([-3.0, -0.5, 0.5, torch.pi - 0.5])
+    there, back = nearest_each_way(torch.tensor([[2.6, 0.45, 3.1, -0.4]]), circle)
+    assert (there.tolist(), back.tolist()) == ([[3, 2, 0, 1]], [[2, 3, 1, 0]])
+    for array in (ULA(1024), LensArray(128), URA(16, 8)):
+        grid = array.default_grid().float()
+        assert all(torch.equal(own[0], torch.arange(len(grid))) for own in nearest_each_way(grid[None], grid))
 
 
 def test_the_beams_leverage_multiplies_their_share():
