@@ -17,10 +17,9 @@ from torchbcse._experiments.tables import Row, grouped, write_table
 from torchbcse._experiments.traces import damping_traces
 from torchbcse._experiments.verdict import (
     EXACT,
-    LEAST_ON_A_LINE,
     depths_of,
     line_of,
-    lines_of,
+    long_lines_of,
     overall,
     verdict,
 )
@@ -109,7 +108,7 @@ def _draw_verdict(findings: _Findings, point: Point, out: Path) -> None:
 
 def _draw_all_arms(findings: _Findings, snr_db: float, out: Path) -> None:
     """Arms that differ from another in their depth alone are left to the figure of depths."""
-    lines = [arms for arms in lines_of(findings.rows).values() if len(arms) >= LEAST_ON_A_LINE]
+    lines = long_lines_of(findings.rows).values()
     left_out = {arm for arms in lines for arm in arms[:-1] if arm not in findings.subjects[:1]}
     rows, summary = ([row for row in table if row["method"] not in left_out] for table in findings[:2])
     models = {name: seeds for name, seeds in findings.models.items() if name not in left_out}

@@ -9,7 +9,7 @@ from torchbcse._experiments.tables import Row, axes_of, grouped
 from torchbcse._report import counted
 
 EXACT = "paper_full_random"
-LEAST_ON_A_LINE = 3  # depths
+_LEAST_ON_A_LINE = 3  # depths
 _MOST_GAINS = 6  # with the heading, the layers needed and where the tables are, that makes ten lines
 _NEAR_DB = 1.0
 
@@ -33,6 +33,11 @@ def lines_of(blocks: Sequence[Row]) -> dict[str, list[str]]:
     return lines
 
 
+def long_lines_of(blocks: Sequence[Row]) -> dict[str, list[str]]:
+    """Those of ``lines_of`` that ran at enough depths to make a curve."""
+    return {line: arms for line, arms in lines_of(blocks).items() if len(arms) >= _LEAST_ON_A_LINE}
+
+
 def overall(differences: Sequence[Row]) -> list[Row]:
     """Each pair's difference over all points, which ``compare`` gives last."""
     return [rows[-1] for rows in grouped(differences, "method", "against").values()]
@@ -53,12 +58,11 @@ def verdict(
         return ["No learned arm ran beside a rival, so there is no verdict."]
     subject, depths, by_line = shown[0]["method"], depths_of(blocks), lines_of(blocks)
     of_paper = {line: arms for line, arms in by_line.items() if set(arms) <= set(paper) - {subject}}
-    of_depths = {line: arms for line, arms in by_line.items() if len(arms) >= LEAST_ON_A_LINE}
     return [
         heading,
         *map(_gain, shown),
         *_layers_needed(blocks, subject, of_paper, depths),
-        *_layers_needed(blocks, EXACT, of_depths, depths),
+        *_layers_needed(blocks, EXACT, long_lines_of(blocks), depths),
     ]
 
 

@@ -47,8 +47,7 @@ class SionnaChannel:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("scenario", self.scenario, ("uma", "umi", "rma"))
-        check_number("carrier", self.carrier, above=0.5e9, most=100e9)
+        check_scenario(self.scenario, self.carrier)
         check_count("pool", self.pool, least=_AT_ONCE, most=100_000)
         check_count("seed", self.seed, least=0)
 
@@ -117,3 +116,9 @@ def _draw_users(channel: SionnaChannel) -> _Rays:
     azimuth, elevation = torch.atan2(y, x), z.clamp(-1, 1).asin()
     field, _ = antenna.ant_pol1.field(math.pi / 2 - elevation, azimuth)
     return _Rays(azimuth, elevation, power.sqrt() * field.abs())
+
+
+def check_scenario(scenario: str, carrier: float) -> None:
+    """Refuse a scenario, or a carrier in hertz, that TR 38.901 does not cover."""
+    check_choice("scenario", scenario, ("uma", "umi", "rma"))
+    check_number("carrier", carrier, above=0.5e9, most=100e9)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbcse._experiments.tables import Row, grouped
-from torchbcse._experiments.verdict import LEAST_ON_A_LINE, lines_of
+from torchbcse._experiments.verdict import lines_of, long_lines_of
 from torchbcse._plots.style import Looks
 from torchbcse.metrics import FAILURE_DB
 
@@ -21,9 +21,8 @@ def error_against_depth(blocks: Sequence[Row], styles: Looks, beside: Sequence[s
 
     Where none did, it shows all arms.
     """
-    lines, by_arm = lines_of(blocks), grouped(blocks, "method")
-    named = {line: arms for line, arms in lines.items() if len(arms) >= LEAST_ON_A_LINE}
-    alone = [arm for arms in lines.values() for arm in arms if len(arms) < LEAST_ON_A_LINE]
+    named, by_arm = long_lines_of(blocks), grouped(blocks, "method")
+    alone = [arm for line, arms in lines_of(blocks).items() if line not in named for arm in arms]
     named |= {arm: [arm] for arm in alone if arm in beside or not named}
     series = {name: [by_arm[arm,] for arm in arms] for name, arms in named.items()}
     figure = _column(3.2 + _LINE_INCHES * len(series) / 2)

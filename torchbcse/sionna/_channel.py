@@ -7,10 +7,10 @@ import torch
 from sionna.phy import channel as channels
 from sionna.phy.channel import tr38901
 
-from torchbcse._checks import MAX_SUBCARRIERS, check_choice, check_count, check_number
+from torchbcse._checks import MAX_SUBCARRIERS, check_count, check_number
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelDraw
-from torchbcse._model.standard_channels import seeded_sionna
+from torchbcse._model.standard_channels import check_scenario, seeded_sionna
 from torchbcse.sionna._conversions import panel_array
 
 SYMBOLS = 14
@@ -37,8 +37,7 @@ class SlotChannel:
     max_speed_kmh: float = 30.0
 
     def __post_init__(self) -> None:
-        check_choice("scenario", self.scenario, ("uma", "umi", "rma"))
-        check_number("carrier", self.carrier, above=0.5e9, most=100e9)
+        check_scenario(self.scenario, self.carrier)
         check_count("subcarriers", self.subcarriers, most=MAX_SUBCARRIERS)
         check_number("subcarrier_spacing", self.subcarrier_spacing, above=1e3)
         slowest = check_number("min_speed_kmh", self.min_speed_kmh)
