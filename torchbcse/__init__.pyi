@@ -22,6 +22,7 @@ from ._model.channels import ClusteredChannel as ClusteredChannel
 from ._model.channels import KnownGridChannel as KnownGridChannel
 from ._model.constellations import Constellation as Constellation
 from ._model.frames import Frame as Frame
+from ._model.impairments import Impairments as Impairments
 from ._model.simulation import Blocks as Blocks
 from ._model.simulation import simulate as simulate
 from ._model.slot_simulation import Slots as Slots

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,9 +14,10 @@ from torchbcse._model.batched import Batched
 from torchbcse._model.channels import ChannelDraw, ChannelModel, ClusteredChannel, complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
+from torchbcse._model.impairments import Impairments, impaired_block
 from torchbcse._tensors import as_tensor
 
-_CHANNEL, _SYMBOLS, _NOISE = range(3)
+_CHANNEL, _SYMBOLS, _NOISE, _IMPAIRMENTS = range(4)
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ def simulate(
     constellation: str | None = None,
     frame: Frame | None = None,
     channel: ChannelModel | Tensor | None = None,
+    impairments: Impairments | None = None,
     seed: int | Sequence[int] = 0,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str = "cpu",
@@ -52,13 +55,24 @@ def simulate(
     A block depends on ``seed`` and its index alone, and its channel and noise do not depend on the frame.
 
     Args:
-        blocks: How many, or their indices.
+        array: Of N antennas.
+        num_users: K.
+        blocks: How many, B, or their indices.
+        block_length: T, in symbols.
         snr_db: One value, or one per block. The noise variance is ``num_users / SNR``, so your own
             channels should have about unit power per entry.
         constellation: Short for ``frame=Frame(num_users, constellation)``.
+        frame: What each user sends before its data, and its constellation.
         channel: A model, ``ClusteredChannel()`` by default, or channels ``(M, N, K)``: block i takes
-            channel ``i % M``.
+            channel ``i % M``, and its interferers take users of the other channels.
+        impairments: What real radios do to ``y``. The channel, symbols and underlying noise stay the same.
+            ``x`` is what was sent, and ``h`` the channel at the first symbol, times each antenna's gain.
+        seed: A whole number, or several.
+        dtype: Complex; ``noise_var`` has its real counterpart.
+        device: Where the blocks go. They are drawn on the CPU, so that devices agree.
     """
+    if not isinstance(impairments, Impairments | None):
+        raise TypeError(f"impairments must be built as Impairments(dc_db=0, ...), got {impairments!r}")
     if frame is None:
         frame = Frame(num_users, constellation or "gaussian")
     elif frame.num_users != num_users or constellation not in (None, frame.constellation.name):
@@ -78,7 +92,13 @@ def simulate(
             draw_symbols(frame.constellation, num_users, length, rng[_SYMBOLS])[:, frame.overhead :]
         )
         noise = noise_var[row].sqrt() * complex_normal(rng[_NOISE], array.num_antennas, length)
-        y[row], h[row], x[row] = draw.h @ sent + noise, draw.h, sent
+        x[row] = sent
+        if impairments is None:
+            y[row], h[row] = draw.h @ sent + noise, draw.h
+        else:
+            others = partial(_draw_interferers, channel, array, index)
+            flaws_rng = random_stream(seed, _IMPAIRMENTS, index)
+            y[row], h[row] = impaired_block(impairments, draw.h, sent, noise, others, flaws_rng)
         if draw.grid is not None:
             grids.append(draw.grid)
     real = dtype.to_real()
@@ -124,6 +144,30 @@ def _draw_channel(
             f"got {tuple(channel.shape)}"
         )
     return ChannelDraw(as_tensor(channel[index % len(channel)]).to("cpu", torch.complex128))
+
+
+def _draw_interferers(
+    channel: ChannelModel | Tensor | None,
+    array: AntennaArray,
+    index: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Tensor:
+    """Channels ``(N, count)`` from the users' model, or from stored channels other than block ``index``'s."""
+    if not isinstance(channel, Tensor | np.ndarray):
+        return _draw_channel(channel, array, count, index, rng).h
+    stored, _, users = channel.shape
+    if count > (stored - 1) * users:
+        raise ValueError(
+            f"interferers take their channels from the other blocks of `channel`, which hold "
+            f"{(stored - 1) * users} users, too few for {count}; give more channels, or a channel model"
+        )
+    blocks, columns = np.divmod(rng.choice((stored - 1) * users, count, replace=False), users)
+    links = [
+        _draw_channel(channel, array, users, index + 1 + block, rng).h[:, column]
+        for block, column in zip(blocks.tolist(), columns.tolist(), strict=True)
+    ]
+    return torch.stack(links, 1)
 
 
 def draw_symbols(alphabet: Constellation, users: int, length: int, rng: np.random.Generator) -> Tensor:
