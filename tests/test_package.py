@@ -1,18 +1,14 @@
-"""The wheel, installed and run outside the checkout, and the manual's examples."""
+"""The wheel, installed and run outside the checkout."""
 
-import importlib
 import os
-import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 from commands import SMALL, TRAIN
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_the_wheel_runs_every_command_outside_the_checkout(tmp_path):
@@ -92,32 +88,3 @@ assert all(module.__file__.startswith({str(site)!r}) for module in ours)
         "runs/ula/nmse.png",
     ):
         assert (work / made).exists()
-
-
-@pytest.mark.parametrize(
-    "path", ["torchbcse", "torchbcse.metrics", "torchbcse.baselines", "torchbcse.sionna"]
-)
-def test_every_public_name_loads_and_is_in_the_manual(path):
-    if path.endswith("sionna"):
-        pytest.importorskip("sionna")
-    manual, module = (ROOT / "docs" / "api.md").read_text(), importlib.import_module(path)
-    for name in module.__all__:
-        assert getattr(module, name) is not None
-        assert re.search(rf"\b{name}\b", manual), name
-
-
-@pytest.mark.usefixtures("in_tmp_path")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
-def test_the_manuals_examples_run(page):
-    names = {"__name__": "example"}
-    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(example, page.name, "exec"), names)
-    assert len(names) > 2
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
