@@ -1,10 +1,14 @@
-"""The manual: its code runs, its links lead somewhere, and it covers every public name."""
+"""The manual: its code runs, its links lead somewhere, and it and the docstrings cover all that is public."""
 
 import importlib
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+import torch
+
+import torchbcse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -38,6 +42,44 @@ def public(path):
         pytest.importorskip("sionna")
     module = importlib.import_module(path)
     return {name: getattr(module, name) for name in module.__all__}
+
+
+def own_methods(cls):
+    """The public ones that torchbcse wrote, less the hooks that only torch calls."""
+    return [
+        method
+        for name, method in inspect.getmembers(cls, inspect.isroutine)
+        if not name.startswith("_")
+        and getattr(method, "__module__", "").startswith("torchbcse")
+        and (name == "forward" or not hasattr(torch.nn.Module, name) or not issubclass(cls, torch.nn.Module))
+    ]
+
+
+def unnamed_arguments(function):
+    """Those that its docstring lacks. "as in ``AEMMP``" takes in the docstring of that public name."""
+    text = inspect.getdoc(function) or ""
+    for other in re.findall(r"as\s+in\s+``(\w+)``", text):
+        text += inspect.getdoc(getattr(torchbcse, other)) if other in torchbcse.__all__ else ""
+    return [
+        name
+        for name, argument in inspect.signature(function).parameters.items()
+        if name != "self"
+        and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        and not re.search(rf"``{name}\b[^`\s]*``|^ +(\w+, )*{name}(, \w+)*:", text, re.MULTILINE)
+    ]
+
+
+@pytest.mark.xfail(reason="some docstrings are still being written")
+@pytest.mark.parametrize("path", PUBLIC_MODULES)
+def test_every_public_argument_is_named_in_its_docstring(path):
+    functions = [thing for thing in public(path).values() if callable(thing)]
+    functions += [method for cls in filter(inspect.isclass, functions) for method in own_methods(cls)]
+    lacking = {
+        f"{function.__module__} {function.__qualname__}: {', '.join(names)}"
+        for function in functions
+        if (names := unnamed_arguments(function))
+    }
+    assert not lacking, "\n".join(sorted(lacking))
 
 
 @pytest.mark.parametrize("path", PUBLIC_MODULES)
