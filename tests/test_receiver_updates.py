@@ -97,8 +97,8 @@ def test_pilot_misfit_is_the_cheapest_explanation() -> None:
 
 def test_each_time_sees_channels_fitted_without_it() -> None:
     y, x = normal(1, 6, 20), normal(1, 2, 20, seed=1)
-    fitted, pull = _fit_channels(y, x, torch.zeros(1, 2, 20).double())
-    gram, matched = _leaving_one_out(y, fitted, x, pull, torch.ones(1))
+    fitted, _, pull = _fit_channels(y, x, torch.zeros(1, 2, 20).double(), None)
+    gram, matched = _leaving_one_out(fitted, torch.ones(1), y, x, pull)
     rest = x[0, :, 1:]
     h = y[0, :, 1:] @ torch.linalg.pinv(rest)
     noise = 1 + (x[0, :, 0].conj() @ (rest @ rest.mH).inverse() @ x[0, :, 0]).real

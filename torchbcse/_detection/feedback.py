@@ -29,64 +29,87 @@ class Detection(NamedTuple):
 
 
 def feed_back(
-    y: Tensor, x: Tensor, error: Tensor, noise_var: Tensor, levels: Tensor, head: Tensor, rounds: int
+    y: Tensor,
+    x: Tensor,
+    error: Tensor,
+    noise_var: Tensor,
+    levels: Tensor,
+    head: Tensor,
+    rounds: int,
+    track: Tensor | None = None,
 ) -> Detection:
-    """Alternate channel estimation and detection.
+    """Alternate channel estimation and detection, for ``y = H (track * x) + noise``.
 
     Args:
         y: Complex ``(B, N, T)``.
         x: A first estimate of the symbols, free of bias and on the lattice's scale, ``(B, K, T)``.
-        error: Its variance, ``(B, K, 1)``.
+        error: Its variance, ``(B, K, 1)`` or ``(B, K, T)``.
         noise_var: Positive ``(B,)``.
         levels: The constellation's amplitudes along one axis.
         head: The first P symbols ``(B, K, P)``, where they are to be taken as known; P may be 0.
         rounds: At least 1.
+        track: Complex ``(B, K, T)``, 1 by default: each user's phase at each time, times that time's weight.
     """
+    tracks = () if track is None else (track,)
     known = head.shape[-1]
 
     def with_head(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         certain = torch.zeros_like(head.real)
         return torch.cat([head, mean[..., known:]], -1), torch.cat([certain, variance[..., known:]], -1)
 
-    def views(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor, *sites: Tensor) -> Gaussians:
-        return cavity(*_leaving_one_out(y, h, mean, pull, noise_var), Gaussians(*sites))[0]
+    def views(h: Tensor, site_mean: Tensor, site_variance: Tensor, *series: Tensor) -> Gaussians:
+        return cavity(*_leaving_one_out(h, noise_var, *series), Gaussians(site_mean, site_variance))[0]
 
     mean, variance = with_head(*qam_posterior(x, error, levels))
     sites = Gaussians(*with_head(torch.zeros_like(x), torch.ones_like(variance)))
-    excess = error / 4
+    excess = mean_over_time(error, track) / 4
     for turn in range(rounds):
-        h, pull = _fit_channels(y, mean, variance)
-        view, noise = over_time(partial(views, h), y, mean, pull, sites.mean, sites.variance + excess)
+        h, sent, pull = _fit_channels(y, mean, variance, track)
+        view, noise = over_time(
+            partial(views, h), sites.mean, sites.variance + excess, y, sent, pull, *tracks
+        )
         spread = noise + excess
         mean, variance = with_head(*qam_posterior(view, spread, levels))
         damping = DAMPING if turn else 1.0
         sites = moved_sites(sites, Gaussians(view, spread), Gaussians(mean, variance), damping)
         # A user that is still mixed with another must not be cancelled as if it lay on the lattice.
-        excess = (power(view - mean) + variance - noise).mean(-1, keepdim=True).clamp_min(0)
+        excess = mean_over_time(power(view - mean) + variance - noise, track).clamp_min(0)
 
-    def listed(h: Tensor, y: Tensor, mean: Tensor, pull: Tensor) -> tuple[Shortlist, tuple[Tensor, Tensor]]:
-        gram, matched = _leaving_one_out(y, h, mean, pull, noise_var)
+    def listed(h: Tensor, *series: Tensor) -> tuple[Shortlist, tuple[Tensor, Tensor]]:
+        gram, matched = _leaving_one_out(h, noise_var, *series)
         blur = filters(gram, excess)
         candidates = shortlist(blur @ gram, (blur @ matched.unsqueeze(-1)).squeeze(-1), levels)
         return candidates, candidates.moments()
 
     for _ in range(_LIST_ROUNDS):
-        h, pull = _fit_channels(y, mean, variance)
-        candidates, moments = over_time(partial(listed, h), y, mean, pull)
+        h, sent, pull = _fit_channels(y, mean, variance, track)
+        candidates, moments = over_time(partial(listed, h), y, sent, pull, *tracks)
         mean, variance = with_head(*moments)
     return Detection(view, noise + excess, mean, variance, excess, h, candidates)
 
 
-def _fit_channels(y: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """H ``(B, N, K)`` from soft symbols, and each time's pull on it, ``(B, K, T)``: ``H = y pull^H``."""
+def mean_over_time(values: Tensor, track: Tensor | None) -> Tensor:
+    """The mean ``(B, K, 1)`` of variances ``(B, K, T)``, in which a noisy time counts little."""
+    if track is None:
+        return values.mean(-1, keepdim=True)
+    weight = power(track).square()
+    return (weight * values).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+
+
+def _fit_channels(
+    y: Tensor, mean: Tensor, variance: Tensor, track: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """H ``(B, N, K)``; the soft symbols as they arrive; and each time's pull on H: ``H = y pull^H``."""
+    if track is not None:
+        mean, variance = mean * track, variance * power(track)
     moments = mean @ mean.mH
     ridge = torch.finfo(variance.dtype).eps * mean.shape[-1]
     pull = torch.linalg.solve_ex(moments + torch.diag_embed(variance.sum(-1) + ridge), mean).result
-    return y @ pull.mH, pull
+    return y @ pull.mH, mean, pull
 
 
 def _leaving_one_out(
-    y: Tensor, h: Tensor, mean: Tensor, pull: Tensor, noise_var: Tensor
+    h: Tensor, noise_var: Tensor, y: Tensor, mean: Tensor, pull: Tensor, track: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """For each time ``H^H H`` ``(B, T, K, K)`` and ``H^H y`` ``(B, T, K)``, over the noise variance.
 
@@ -101,4 +124,6 @@ def _leaving_one_out(
     change = shift.mT.unsqueeze(-1) * pull.mH.unsqueeze(-2)
     precision = kept.mT / noise_var[:, None, None]
     gram = ((h.mH @ h).unsqueeze(1) - change - change.mH) * precision.unsqueeze(-1)
+    if track is not None:
+        gram, matched = gram * (track.mH.unsqueeze(-1) * track.mT.unsqueeze(-2)), matched * track.conj()
     return gram, matched.mT * precision

@@ -19,6 +19,8 @@ class Doubt(IntEnum):
     OFF_LATTICE = 5
     HEAD = 6
     POWER = 7
+    UNLIKE = 8
+    UNCONFIRMED = 9
 
 
 _UNUSABLE = "the block is empty or not finite, or no finite estimate fits it, so its results are zero"
@@ -30,6 +32,9 @@ _REASONS = {
     Doubt.OFF_LATTICE: "some users' symbols do not fit the constellation: they are mixed, or use another",
     Doubt.HEAD: "the first symbols do not clearly match the reference, the labels or the pilots",
     Doubt.POWER: "a user's power does not match its first symbols: two share a channel, or these are wrong",
+    Doubt.UNLIKE: "a user's symbols do not look like random data of this constellation: it uses a smaller "
+    "one, repeats itself, falls silent, or follows another user",
+    Doubt.UNCONFIRMED: "the block is too short to confirm the fit: use longer blocks, or send pilots",
 }
 
 

@@ -48,6 +48,11 @@ def head_on_lattice(frame: Frame) -> bool:
         return bool((power(frame.constellation.decide(frame.head) - frame.head) < 1e-6).all())
 
 
+def first_on_lattice(frame: Frame) -> int:
+    """The time from which all symbols are constellation points."""
+    return 0 if head_on_lattice(frame) else frame.overhead
+
+
 def head_risk(view: Tensor, variance: Tensor, llr: Tensor, frame: Frame, slot: Tensor) -> Tensor:
     """The probability ``(B, K)`` that a QAM user has the wrong quarter turn or the wrong ID.
 

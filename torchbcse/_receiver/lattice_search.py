@@ -16,7 +16,7 @@ from torchbcse._core.ambiguity import lattice_gain
 from torchbcse._model.channels import complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
-from torchbcse._receiver.identification import head_on_lattice
+from torchbcse._receiver.identification import first_on_lattice
 from torchbcse._receiver.projected import Projected, marked
 from torchbcse._receiver.refinement import follow_pilots, match_pilots
 from torchbcse._tensors import map_tensors, put_blocks, take_blocks
@@ -44,14 +44,19 @@ class Fit(NamedTuple):
     cost: Tensor  # (B,), the negative log-likelihood per symbol time
 
 
-def search_lattice(projected: Projected, start: Split, frame: Frame) -> Fit:
-    """The best fit to the frame's constellation that up to ``_ROUNDS`` rounds of trials find."""
-    skip = 0 if head_on_lattice(frame) else frame.overhead
-    alphabet = frame.constellation
+def first_fit(projected: Projected, start: Split, frame: Frame) -> Fit:
+    """The fit to the frame's constellation that one trial from ``start`` finds."""
     blurred = torch.full_like(start.unmixer.real[..., 0], _FIRST_SCATTER)
-    best = _anneal(projected, _upright(start.unmixer, projected), blurred, _FIRST_TRUST, alphabet, skip)
-    rng = np.random.default_rng(0)
-    for attempt in range(_ROUNDS):
+    unmixer = _upright(start.unmixer, projected)
+    return _anneal(projected, unmixer, blurred, _FIRST_TRUST, frame.constellation, first_on_lattice(frame))
+
+
+def search_lattice(projected: Projected, start: Split, frame: Frame, best: Fit, rounds: slice) -> Fit:
+    """``best``, or a better fit that this part of the ``_ROUNDS`` rounds of trials finds."""
+    alphabet, skip = frame.constellation, first_on_lattice(frame)
+    attempts = range(_ROUNDS)[rounds]
+    rng = np.random.default_rng(attempts.start)
+    for attempt in attempts:
         open_blocks = marked(~best.fits.all(-1))
         if not len(open_blocks):
             break

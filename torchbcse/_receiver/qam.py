@@ -1,22 +1,19 @@
-"""Receiving QAM: find the lattice, feed decisions back, and weigh every bit."""
+"""The last stage for QAM: feed decisions back, and weigh every bit."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchbcse._core.algebra import power
-from torchbcse._detection.feedback import feed_back
+from torchbcse._detection.feedback import feed_back, mean_over_time
 from torchbcse._detection.pieces import over_time
 from torchbcse._detection.shortlist import Shortlist
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.estimate import Doubt, Users, first_doubt
 from torchbcse._receiver.identification import head_on_lattice, head_risk, identify, quarter_turned
-from torchbcse._receiver.lattice_search import search_lattice
-from torchbcse._receiver.projected import Projected
-from torchbcse._unmixing.newton import Split
 
 _FEEDBACK_ROUNDS = 8
 _MOST_SYMBOL_ERRORS = 0.004  # predicted share in a block that is ok
@@ -25,22 +22,28 @@ _MOST_HEAD_RISK = 0.01
 _MOST_HEAD_MISS = 20.0  # in noise variances
 
 
-def receive_qam(
-    y: Tensor, projected: Projected, start: Split, frame: Frame, azimuth_of: Callable[[Tensor], Tensor]
-) -> Users:
-    """Detect the users of ``y`` ``(B, N, T)``. ``azimuth_of`` G orders them, where heads do not."""
-    alphabet, subspace = frame.constellation, projected.subspace
+class Separated(NamedTuple):
+    """What a search found of K users in ``y = H (track * x) + white noise``."""
+
+    y: Tensor  # complex (B, N, T)
+    noise_var: Tensor  # (B,)
+    x: Tensor  # (B, K, T), on the lattice's scale, up to a quarter turn
+    error: Tensor  # (B, K, 1) or (B, K, T), its variance
+    azimuth: Tensor  # (B, K), which orders the users where heads do not
+    track: Tensor | None = None  # as in ``feed_back``
+
+
+def detect_qam(separated: Separated, frame: Frame) -> Users:
+    """Name the users, weigh their bits, and judge each block."""
+    y, noise_var, x, error, azimuth, track = separated
+    alphabet = frame.constellation
     per_symbol = alphabet.bits_per_symbol
-    fit = search_lattice(projected, start, frame)
-    x = fit.unmixer @ subspace.v
-    azimuth = azimuth_of(torch.linalg.inv_ex(fit.unmixer).inverse)
     head = x[..., :0]
     if not head_on_lattice(frame):
         # Such a head cannot be decided like data, so the users must be named before the feedback.
         identity = quarter_turned(identify(x, frame, azimuth))
         x, head = x * identity.gain, identity.head(frame)
-    error = fit.scatter.maximum(projected.row_noise(fit.unmixer)).unsqueeze(-1)
-    found = feed_back(y, x, error, subspace.noise_var, alphabet._levels(x), head, _FEEDBACK_ROUNDS)
+    found = feed_back(y, x, error, noise_var, alphabet._levels(x), head, _FEEDBACK_ROUNDS, track)
 
     identity = quarter_turned(identify(found.view, frame, azimuth))
     view = found.view * identity.gain
@@ -56,7 +59,7 @@ def receive_qam(
     miss = power(view[..., opening] - identity.head(frame))
     strays = miss > (_MOST_HEAD_MISS * found.view_variance[..., opening]).clamp_min(alphabet._half_gap**2)
     # Leakage from another user is not Gaussian, so the ratios understate the errors that it causes.
-    spread = found.view_variance.mean(-1)
+    spread = mean_over_time(found.view_variance, track)[..., 0]
     off_lattice = (2 * found.excess[..., 0] > spread) & (spread > _MOST_SCATTER * alphabet._half_gap**2)
     doubt = first_doubt(
         (off_lattice.any(-1), Doubt.OFF_LATTICE),

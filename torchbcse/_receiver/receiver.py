@@ -18,8 +18,9 @@ from torchbcse._receiver.counting import count_signals, narrowed
 from torchbcse._receiver.dead_antennas import deaf_antennas, fill_gaps, silent_antennas
 from torchbcse._receiver.estimate import Doubt, ReceiverEstimate, Users, first_doubt
 from torchbcse._receiver.gaussian import doubt_merged_users, receive_gaussian
+from torchbcse._receiver.lattice_search import first_fit, search_lattice
 from torchbcse._receiver.projected import Projected, marked
-from torchbcse._receiver.qam import receive_qam
+from torchbcse._receiver.qam import Separated, detect_qam
 from torchbcse._receiver.tables import Tables, design_tables
 from torchbcse._tensors import put_blocks, take_blocks
 from torchbcse._unmixing.newton import Split, with_unit_power
@@ -152,7 +153,12 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
             return strongest_azimuth(self.array, angles, projected.beamspace.basis @ mixer)
 
         if self.frame.constellation.bits_per_symbol:
-            return receive_qam(y, projected, start, self.frame, azimuth_of)
+            fit = first_fit(projected, start, self.frame)
+            fit = search_lattice(projected, start, self.frame, fit, slice(None))
+            error = fit.scatter.maximum(projected.row_noise(fit.unmixer)).unsqueeze(-1)
+            azimuth = azimuth_of(torch.linalg.inv_ex(fit.unmixer).inverse)
+            x = fit.unmixer @ subspace.v
+            return detect_qam(Separated(y, subspace.noise_var, x, error, azimuth), self.frame)
         assert self._tables.finer is not None
         found = receive_gaussian(y, projected, start, self.frame, self._tables.finer, azimuth_of)
         return doubt_merged_users(found, self.frame) if self.counts_users else found
