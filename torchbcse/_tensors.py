@@ -78,6 +78,11 @@ def tensors_in(tree: object) -> list[Tensor]:
     return found
 
 
+def marked(mask: Tensor) -> Tensor:
+    """The indices of the blocks in ``mask`` ``(B,)``."""
+    return mask.nonzero()[:, 0]
+
+
 def take_blocks(tree: _Tree, index: Tensor | slice) -> _Tree:
     """Blocks ``index`` of a tree whose tensors all have the blocks along their first axis."""
     return map_tensors(lambda values: values[index], tree)

@@ -17,9 +17,9 @@ from torchbcse._model.channels import complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.identification import first_on_lattice
-from torchbcse._receiver.projected import Projected, marked
+from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.refinement import follow_pilots, match_pilots
-from torchbcse._tensors import map_tensors, put_blocks, take_blocks
+from torchbcse._tensors import map_tensors, marked, put_blocks, take_blocks
 from torchbcse._unmixing.beam_prior import beam_channels
 from torchbcse._unmixing.lattice_prior import lattice_terms
 from torchbcse._unmixing.newton import Split, from_unmixer, newton_step

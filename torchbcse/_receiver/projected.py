@@ -23,8 +23,3 @@ class Projected(NamedTuple):
         """The noise variance ``(B, K)`` in each row of ``unmixer @ v``."""
         strength = power(self.subspace.b).sum(-2, keepdim=True).maximum(self.beamspace.noise)
         return (power(unmixer) / strength).sum(-1) * self.subspace.noise_var[:, None]
-
-
-def marked(mask: Tensor) -> Tensor:
-    """The indices of the blocks in ``mask`` ``(B,)``."""
-    return mask.nonzero()[:, 0]

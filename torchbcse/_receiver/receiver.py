@@ -19,10 +19,10 @@ from torchbcse._receiver.dead_antennas import deaf_antennas, fill_gaps, silent_a
 from torchbcse._receiver.estimate import Doubt, ReceiverEstimate, Users, first_doubt
 from torchbcse._receiver.gaussian import doubt_merged_users, receive_gaussian
 from torchbcse._receiver.lattice_search import first_fit, search_lattice
-from torchbcse._receiver.projected import Projected, marked
+from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.qam import Separated, detect_qam
 from torchbcse._receiver.tables import Tables, design_tables
-from torchbcse._tensors import put_blocks, take_blocks
+from torchbcse._tensors import marked, put_blocks, take_blocks
 from torchbcse._unmixing.newton import Split, with_unit_power
 from torchbcse._unmixing.start import first_split, seen_through
 

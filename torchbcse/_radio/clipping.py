@@ -1,0 +1,60 @@
+"""Samples that hit a limit of the converter or the amplifier: all that is known is that they lay beyond."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_ROUNDING = 5e-7  # relative; magnitudes that were equal differ by this much in single precision
+_FEWEST_TIES = 3
+
+
+class Rails(NamedTuple):
+    """Which parts of samples ``(B, N, T)`` sit on a limit, in a frame that is turned by ``direction``."""
+
+    direction: Tensor  # complex (B, N, T): 1 where I and Q are limited, the sample's phase where its size is
+    outward: Tensor  # (B, N, T, 2): +1 or -1 for a part on a limit, and otherwise 0
+
+    def clipped(self) -> Tensor:
+        """Bool ``(B, N, T)``."""
+        return (self.outward != 0).any(-1)
+
+
+def find_rails(y: Tensor) -> Rails:
+    """A limit shows as an extreme that repeats, on one antenna or over all of them."""
+    parts = torch.view_as_real(y).flatten(-2)
+    outward = (_on_top(parts).to(parts) - _on_top(-parts).to(parts)).unflatten(-1, (-1, 2))
+    in_size = _on_top(y.abs()) & (outward == 0).all(-1)
+    outward = outward + torch.stack([in_size, torch.zeros_like(in_size)], -1)
+    return Rails(torch.where(in_size, y.sgn(), 1.0), outward)
+
+
+def has_rails(y: Tensor) -> Tensor:
+    """A quicker look, ``(B,)``, at the whole block's extremes alone."""
+    sizes = torch.view_as_real(y).abs().flatten(1), y.abs().flatten(1)
+    return _repeats(sizes[0], sizes[0].amax(-1, keepdim=True)).any(-1) | _repeats(
+        sizes[1], sizes[1].amax(-1, keepdim=True)
+    ).any(-1)
+
+
+def beyond_rails(recorded: Tensor, rails: Rails, fitted: Tensor, noise_var: Tensor) -> Tensor:
+    """``recorded``, with each clipped part at the mean of ``fitted`` plus noise, given that it lay beyond."""
+    limit, centre = (torch.view_as_real(values * rails.direction.conj()) for values in (recorded, fitted))
+    width = (noise_var / 2).sqrt().unsqueeze(-1)
+    gap = rails.outward * (limit - centre) / width
+    # The mean of a normal's tail; erfcx neither overflows nor cancels far out.
+    tail = centre + rails.outward * width * math.sqrt(2 / math.pi) / torch.special.erfcx(gap / math.sqrt(2))
+    return torch.view_as_complex(torch.where(rails.outward == 0, limit, tail)) * rails.direction
+
+
+def _on_top(values: Tensor) -> Tensor:
+    """Which of ``values`` ``(B, N, M)`` tie for the top of their antenna or of their block."""
+    whole = values.flatten(1)
+    of_block = _repeats(whole, whole.amax(-1, keepdim=True)).view(values.shape)
+    return of_block | _repeats(values, values.amax(-1, keepdim=True))
+
+
+def _repeats(values: Tensor, top: Tensor) -> Tensor:
+    ties = (values >= top * (1 - _ROUNDING)) & (top > 0)
+    return ties & (ties.sum(-1, keepdim=True) >= _FEWEST_TIES)
