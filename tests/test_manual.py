@@ -3,15 +3,19 @@
 import importlib
 import inspect
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 import torch
+from commands import SMALL, TRAIN, run
 
 import torchbcse
+from torchbcse._experiments.tables import read_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PUBLIC_MODULES = ["torchbcse", "torchbcse.metrics", "torchbcse.baselines", "torchbcse.sionna"]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
@@ -83,14 +87,16 @@ def test_every_public_argument_is_named_in_its_docstring(path):
 
 
 @pytest.mark.parametrize("path", PUBLIC_MODULES)
-def test_every_public_name_is_on_the_api_page(path):
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+def test_every_public_name_is_in_the_manual(path):
+    page = (ROOT / "docs" / ("baselines.md" if path.endswith("baselines") else "api.md")).read_text("utf-8")
     assert [name for name in public(path) if not re.search(rf"\b{name}\b", page)] == []
 
 
 @pytest.mark.usefixtures("in_tmp_path")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=name_of
+    "page",
+    [page for page in PAGES if "```python" in page.read_text("utf-8") and page != TUTORIAL],
+    ids=name_of,
 )
 def test_the_examples_run(page):
     names = {"__name__": "example"}
@@ -98,6 +104,42 @@ def test_the_examples_run(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
     assert len(names) > 2
+
+
+@pytest.mark.usefixtures("in_tmp_path")
+def test_the_tutorial_goes_from_a_first_estimate_to_a_verdict(capsys):
+    """Its commands run on tiny blocks and for a few steps, so the verdict's arms count, not its figures."""
+    shorter = {
+        "train": [
+            *(setting for setting in TRAIN[1:] if not setting.startswith("model")),
+            "trainer.max_steps=2",
+        ],
+        "ablate": [*SMALL, "trials=2", "sweep.snr_db=30"],
+    }
+    names = {"__name__": "example"}
+    for language, code in FENCED.findall(TUTORIAL.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, TUTORIAL.name, "exec"), names)
+        elif language == "sh":
+            _, command, *settings = shlex.split(code)
+            run(command, *settings, *shorter[command])
+        else:
+            printed = capsys.readouterr().out
+            assert all(line.split()[-1].strip(".") in printed for line in code.splitlines())
+    assert Path("runs/ablation/verdict.txt").read_text() in printed
+
+
+@pytest.mark.usefixtures("in_tmp_path")
+def test_the_example_of_a_method_joins_an_experiment():
+    blocks = [code for _, code in FENCED.findall((ROOT / "docs" / "extending.md").read_text("utf-8"))]
+    source, command = (
+        next(code for code in blocks if mark in code) for mark in ("# my_methods", "=my_methods")
+    )
+    Path("my_methods.py").write_text(source)
+    run(*shlex.split(command)[1:], *SMALL, "trials=4", "sweep.snr_db=30", "only=[zf]")
+    errors = [row["nmse_x"] for row in read_table(Path("runs/ula/blocks.csv"))]
+    assert len(errors) == 4
+    assert max(errors) < -25
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
