@@ -57,7 +57,10 @@ def results(name):
     sent = {"frame": model.frame} if model.frame.num_users == 2 else {"constellation": "16qam"}
     y = simulate(model.array, 2, blocks=2, block_length=24, snr_db=25, dtype=torch.complex128, **sent).y
     estimate = model(y)
-    return {field: getattr(estimate, field).numpy(force=True) for field in ("x", "h", "noise_var", "ok")}
+    fields = {field: getattr(estimate, field) for field in ("x", "h", "noise_var", "ok")}
+    if hasattr(estimate, "diverged"):  # all that AEMMP's ok meant in 0.1.0
+        fields["ok"] = ~estimate.diverged
+    return {field: value.numpy(force=True) for field, value in fields.items()}
 
 
 def arguments(function):

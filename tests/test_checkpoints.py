@@ -115,7 +115,7 @@ def test_the_shipped_schedule_holds_on_a_lens_of_another_length(length):
     array = LensArray(48, length)
     blocks = simulate(array, 3, blocks=9)
     estimate = AEMMP.pretrained(array, 3)(blocks.y)
-    assert estimate.ok.all()
+    assert not estimate.diverged.any()
     assert metrics.aligned_nmse(estimate.x, blocks.x).median() < -15
 
 

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchbcse._core.estimate import Estimate
 from torchbcse._model.batched import Batched
 
+_DIVERGED = "the estimate diverged"
+_DOUBTFUL = "users may be mixed or noisy, or their symbols are not as assumed: BlindReceiver tells which"
+
 
 @dataclass(frozen=True)
 class History(Batched):
@@ -29,13 +32,31 @@ class History(Batched):
 class AEMMPEstimate(Estimate):
     """An estimate with its angular form: ``h = array.steering(angles) @ s``.
 
-    ``ok`` is false for a block that diverged or was unusable. It does not notice users that are still mixed.
+    ``x``, ``h`` and ``noise_var`` are as in ``Estimate``. ``ok`` is false for a block that ``diverged``,
+    whose users are likely to be still mixed, or whose symbols do not look like the assumed ones.
+
+    Attributes:
+        s: The channels on the grid, complex ``(..., L, K)``, in the units of ``y``.
+        support: The probability that an entry of ``s`` is active, ``(..., L, K)``.
+        angles: The tuned grid in radians, ``(..., L)``, or ``(..., L, 2)`` with elevation.
+        history: The state after each round, if the call asked for it.
+        converged: The opposite of ``diverged``, bool ``(...)``.
     """
 
-    s: Tensor  # complex (..., L, K)
-    support: Tensor  # (..., L, K), the probability that an entry of s is active
-    angles: Tensor  # (..., L[, 2]), the tuned grid in radians
+    s: Tensor
+    support: Tensor
+    angles: Tensor
     history: History | None = None
+    converged: Tensor | None = None  # an estimate from 0.1.0 has none: that was its ``ok``
+
+    @property
+    def diverged(self) -> Tensor:
+        """Bool ``(...)``: the block was unusable, or the estimate leaves half of its power unexplained."""
+        return ~(self.ok if self.converged is None else self.converged)
+
+    def doubts(self) -> dict[str, Tensor]:
+        """A mask of blocks for each reason, in words. Each block that is not ok is in exactly one."""
+        return {_DIVERGED: self.diverged, _DOUBTFUL: ~self.ok & ~self.diverged}
 
     def _scaled(self, scale: Tensor) -> Self:
         history = self.history and replace(

@@ -37,7 +37,7 @@ from torchbcse._amp.unmixing import Evidence
 from torchbcse._checks import check_choice, check_count, check_flag, check_number
 from torchbcse._core.algebra import power, take_rows
 from torchbcse._core.ambiguity import lattice_gain, resolve, strongest_azimuth
-from torchbcse._core.estimator import DIVERGED, Chunk, Estimator
+from torchbcse._core.estimator import Chunk, Estimator
 from torchbcse._core.subspace import Subspace, signal_subspace
 from torchbcse._detection.symbols import soft_decisions
 from torchbcse._model.arrays import AntennaArray
@@ -45,6 +45,10 @@ from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame, Reference
 from torchbcse._model.simulation import random_symbols
 from torchbcse._tensors import map_tensors
+from torchbcse._trust.limits import DIVERGED
+from torchbcse._trust.separation import is_trustworthy
+from torchbcse._trust.symbols import lacks_noise
+from torchbcse._unmixing.beam_prior import Beamspace
 from torchbcse._unmixing.start import COMPUTED_STARTS, SpectralStart, seen_through
 
 _COMPILE_MODES = ("default", "reduce-overhead", "max-autotune", "max-autotune-no-cudagraphs")
@@ -295,6 +299,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         noise_var = subspace.noise_var if known_noise is None else known_noise / scale / scale
         steps = self._steps(noise_var)
         angles = self.grid.to(scale).expand(len(y), *self.grid.shape) if grid is None else grid
+        beamspace = seen_through(self._spectral_start.beams, subspace)
         if guess is None and self.start != "random":
             guess = torch.linalg.inv_ex(self._spectral_start(subspace)).inverse @ subspace.v
         start, gain = self._start(y, scale, projection, angles, guess, steps)
@@ -302,7 +307,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         if self.unmixing is not None or overrides(self.prior, "refine", "denoise"):
             start = start._replace(neighbours=neighbour_weights(self.array, grids))
         if self.unmixing is not None:
-            start = start._replace(evidence=self._evidence(subspace, grids, start.neighbours))
+            start = start._replace(evidence=self._evidence(subspace, beamspace, grids, start.neighbours))
         noise_unit = gain.square() * projection.share
         if known_noise is not None:
             start = start._replace(least_noise=noise_var.view(-1, 1, 1) * noise_unit)
@@ -321,14 +326,19 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         )
         users = resolve(x, self.frame, strongest_azimuth(self.array, state.angles, s))
         x, s = users.symbols(x), users.channels(s)
+        converged = state.unexplained().flatten() < DIVERGED
+        ok = (
+            converged
+            & is_trustworthy(x, subspace, beamspace, self.frame)
+            & ~lacks_noise(y, subspace.noise_var)
+        )
         if self.project and self.frame.constellation.bits_per_symbol:
             x = soft_decisions(x, self.frame.constellation)
         past = [replace(entry, x=users.symbols(entry.x)) for entry in past]
         rounds = map_tensors(lambda *series: torch.stack(series, 1), *past) if past else None
-        ok = state.unexplained().flatten() < DIVERGED
         support = take_rows(state.prior.support, users.order).mT
         h = self._basis.steering(state.angles) @ s
-        return AEMMPEstimate(x, h, noise_var, ok, s, support, state.angles, rounds)
+        return AEMMPEstimate(x, h, noise_var, ok, s, support, state.angles, rounds, converged)
 
     def _start(
         self,
@@ -367,8 +377,9 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         )
         return Start(Planes.of(x.mT), guess is not None, parameters, spacing), gain
 
-    def _evidence(self, subspace: Subspace, grids: Tensor, neighbours: Tensor | None) -> Evidence:
-        beamspace = seen_through(self._spectral_start.beams, subspace)
+    def _evidence(
+        self, subspace: Subspace, beamspace: Beamspace, grids: Tensor, neighbours: Tensor | None
+    ) -> Evidence:
         beam_angles = torch.from_numpy(self._spectral_start.beam_angles).to(grids)
         nearest = nearest_each_way(grids.detach(), beam_angles)
         return Evidence(beamspace, None if self.project else subspace.v, neighbours, *nearest)

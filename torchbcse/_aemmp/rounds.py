@@ -24,6 +24,7 @@ from torchbcse._amp.prior import Prior, overrides, refined
 from torchbcse._amp.unmixing import Evidence, unmix
 from torchbcse._tensors import choose_blocks, map_tensors
 from torchbcse._unmixing.beam_prior import FINAL_FLOOR
+from torchbcse._unmixing.newton import Split
 
 _ANGLE_UPDATES = 2  # per round, as in the paper
 _INFORMED_SHARE = 1e-3  # of the starting variance, for an X that is not random
@@ -121,18 +122,19 @@ class Rounds:
             v_x = variance * _INFORMED_SHARE if start.informed else variance
             messages = start_messages(start.x, v_x, variance, problem)
         leverage = beam_leverage = None
+        split = None if start.evidence is None else start.evidence.split_of(messages)
         if overrides(self.prior, "refine", "denoise"):
-            belief = self._belief(parameters, last or messages, index, start)
+            belief = self._belief(parameters, last or messages, split, index, start)
             for_denoiser = belief if overrides(self.prior, "denoise") else None
             problem = problem._replace(phi=belief.variance, logit_in=belief.logit, belief=for_denoiser)
             leverage, beam_leverage = belief.leverage, belief.beam_leverage
-        if start.evidence is not None and steps.unmixing is not None and not fresh:
+        if start.evidence and split and steps.unmixing is not None and not fresh:
             size, beam_share = steps.unmixing[:, :, index - 1, None, None]
             grid_weight = 1 - beam_share if leverage is None else (1 - beam_share) * leverage
             beam_weight = beam_share if beam_leverage is None else beam_share * beam_leverage
             # From a random start, strong beams settle the split first, and weak ones sharpen it later.
             floor = FINAL_FLOOR ** (1 if start.informed else index / (self.em_rounds - 1))
-            messages = unmix(messages, start.evidence, grid_weight, beam_weight, size, floor)
+            messages = unmix(messages, split, start.evidence, grid_weight, beam_weight, size, floor)
         signal_step = None if steps.signal_step is None else steps.signal_step[:, index, None, None]
         if start.informed and index == 0 and self.em_rounds > 1:
             signal_step = torch.zeros_like(problem.noise_var)
@@ -148,7 +150,9 @@ class Rounds:
             rounds_done=index / self.em_rounds,
         )
 
-    def _belief(self, parameters: Parameters, last: Messages, index: int, start: Start) -> Belief:
+    def _belief(
+        self, parameters: Parameters, last: Messages, split: Split | None, index: int, start: Start
+    ) -> Belief:
         """The belief for round ``index``, as the prior refines it."""
         problem = parameters.problem
         belief = Belief(
@@ -163,7 +167,7 @@ class Rounds:
             angles=parameters.angles,
             neighbours=start.neighbours,
             leverage=torch.ones_like(last.v_q),
-            beam_power=None if start.evidence is None else start.evidence.beam_power(last),
+            beam_power=start.evidence.beam_power(split) if start.evidence and split else None,
         )
         return refined(self.prior, belief) if index else belief
 

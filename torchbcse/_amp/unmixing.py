@@ -35,20 +35,21 @@ class Evidence(NamedTuple):
     beam_of_angle: Tensor  # (1 or B, L), the nearest
     angle_of_beam: Tensor  # (1 or B, beams)
 
-    def split_of(self, x: Tensor) -> Split:
-        """The split that the layers' ``x`` ``(B, K, columns)`` stands for."""
+    def split_of(self, messages: Messages) -> Split:
+        """The split that the layers' X stands for."""
+        x = messages.x.complex().mT
         return from_unmixer(x if self.subspace is None else x @ self.subspace.mH)
 
     @torch.no_grad()
-    def beam_power(self, messages: Messages) -> Tensor:
+    def beam_power(self, split: Split) -> Tensor:
         """``Belief.beam_power``."""
-        mixer = self.split_of(messages.x.complex().mT).mixer
-        in_beams = power(self.beamspace.basis @ mixer) / self.beamspace.noise
+        in_beams = power(self.beamspace.basis @ split.mixer) / self.beamspace.noise
         return _picked(in_beams.mT, self.beam_of_angle)
 
 
 def unmix(
     messages: Messages,
+    first: Split,
     evidence: Evidence,
     grid_weight: Tensor,
     beam_weight: Tensor,
@@ -58,13 +59,14 @@ def unmix(
     """``messages`` with their users remixed, so that each one's channel keeps to the angles that it fills.
 
     Args:
+        first: The split that they stand for.
         grid_weight: How much each entry of q counts, ``(B, K, 1 or L)``.
         beam_weight: How much the beams count, ``(B, 1, 1)``, or those nearest to each angle, ``(B, K, L)``.
         size: The share of each Newton step that is taken, ``(B, 1, 1)``.
         floor: Of a user's variance in a beam, as a share of its mean.
     """
     beamspace, x = evidence.beamspace, messages.x.complex().mT
-    first = split = evidence.split_of(x)
+    split = first
     if beam_weight.shape[-1] > 1:
         beam_weight = _picked(beam_weight, evidence.angle_of_beam).mT
     # The step takes the symbols to have unit power, so the channels get what they have.

@@ -21,7 +21,6 @@ from torchbcse._tensors import along_blocks, as_tensor, join_blocks, map_tensors
 _Result = TypeVar("_Result", bound=Estimate)
 _Given = TypeVar("_Given")
 
-DIVERGED = 0.5  # an estimate that leaves this share of the power unexplained is not ok
 _CPU_CHUNK_BYTES = 32 << 20  # about a last-level cache
 _CPU_COPY_BYTES = 256 << 20
 _MAX_CPU_CHUNK = 64

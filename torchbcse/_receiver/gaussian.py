@@ -9,20 +9,18 @@ from torchbcse._core.algebra import lmmse, power
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.estimate import Doubt, Users, first_doubt
 from torchbcse._receiver.identification import identify
-from torchbcse._receiver.leakage import count_inseparable, predict_leakage
 from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.refinement import follow_pilots, match_pilots, refine, unrefined
+from torchbcse._trust import limits
+from torchbcse._trust.leakage import count_inseparable, predict_leakage
+from torchbcse._trust.separation import is_mixed
 from torchbcse._unmixing.atoms import Atoms
 from torchbcse._unmixing.beam_prior import beam_cost
 from torchbcse._unmixing.beams import Beams
 from torchbcse._unmixing.newton import Split
 from torchbcse._unmixing.pairs import search_pairs
+from torchbcse._unmixing.pilot_prior import pilot_stiffness
 
-# A block fails at -15 dB. The noise is known far better than the leakage, so it needs less margin.
-_MOST_ERROR = 10 ** (-16.0 / 10)
-_MOST_LEAKAGE = 10 ** (-23.0 / 10)
-# What true pilots may add to the beam cost, of which a blind fit saves some by chance.
-_PRICE_PER_USER, _PRICE_PER_MIXED_PAIR = 20.0, 16.0
 _POWER_SIGMAS = 4.5
 
 
@@ -42,19 +40,27 @@ def receive_gaussian(
         blind, pilots = split, match_pilots(projected, split, frame)
         split, rival_distance = follow_pilots(projected, blind, pilots), torch.zeros_like(rival_distance)
         # Wrong pilots can be fitted too, but only by smearing the users over each other's beams.
-        mixed = count_inseparable(predict_leakage(projected, unrefined(projected, blind)))
+        mixed = count_inseparable(
+            predict_leakage(beamspace, blind.mixer, unrefined(projected, blind).curvature)
+        )
         price = beam_cost(beamspace, split) - beam_cost(beamspace, blind)
-        contradicted = price > _PRICE_PER_USER * rival_distance.shape[-1] + _PRICE_PER_MIXED_PAIR * mixed
+        contradicted = (
+            price
+            > limits.PILOT_PRICE_PER_USER * rival_distance.shape[-1]
+            + limits.PILOT_PRICE_PER_MIXED_PAIR * mixed
+        )
     refined = refine(projected, split, finer, pilots)
     # A dead antenna's entry of b was filled in, but its entry of H is what the antenna delivers.
     h = y @ subspace.v.mH @ refined.mixer / beamspace.length
     x, errors = lmmse(y, h, subspace.noise_var)
-    noise, leakage = errors[..., 0], predict_leakage(projected, refined, pilots).sum(-1) + rival_distance
+    stiffness = pilots and pilot_stiffness(pilots, refined.unmixer, projected.row_noise(refined.unmixer))
+    leakage = predict_leakage(beamspace, refined.mixer, refined.curvature, stiffness).sum(-1) + rival_distance
+    noise = errors[..., 0]
     error = (noise + leakage).clamp_max(1)
     doubt = first_doubt(
         (contradicted, Doubt.HEAD),
-        (leakage.mean(-1) > _MOST_LEAKAGE + 0.7 * noise.mean(-1), Doubt.MIXED),
-        (error.mean(-1) > _MOST_ERROR, Doubt.NOISY),
+        (is_mixed(leakage, noise), Doubt.MIXED),
+        (error.mean(-1) > limits.MOST_ERROR, Doubt.NOISY),
     )
     slot, gain = identify(x, frame, azimuth_of(refined.mixer))
     return Users(slot, x * gain, h / gain.mT, error, error.new_empty(*error.shape, 0), doubt)

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbcse._core.algebra import power
 from torchbcse._core.subspace import Subspace
 from torchbcse._tensors import take_blocks
-from torchbcse._unmixing.beam_prior import Beamspace
+from torchbcse._unmixing.beam_prior import Beamspace, row_noise
 
 
 class Projected(NamedTuple):
@@ -21,5 +20,4 @@ class Projected(NamedTuple):
 
     def row_noise(self, unmixer: Tensor) -> Tensor:
         """The noise variance ``(B, K)`` in each row of ``unmixer @ v``."""
-        strength = power(self.subspace.b).sum(-2, keepdim=True).maximum(self.beamspace.noise)
-        return (power(unmixer) / strength).sum(-1) * self.subspace.noise_var[:, None]
+        return row_noise(self.subspace, self.beamspace, unmixer)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbcse._core.algebra import power
+from torchbcse._core.subspace import Subspace
 from torchbcse._unmixing.newton import (
     Quadratic,
     Split,
@@ -37,6 +38,12 @@ class Beamspace(NamedTuple):
     def share(self) -> float:
         """The beams overlap, so each counts as N / L of an observation."""
         return self.antennas / self.basis.shape[-2]
+
+
+def row_noise(subspace: Subspace, beamspace: Beamspace, unmixer: Tensor) -> Tensor:
+    """The noise variance ``(B, K)`` in each row of ``unmixer @ v``."""
+    strength = power(subspace.b).sum(-2, keepdim=True).maximum(beamspace.noise)
+    return (power(unmixer) / strength).sum(-1) * subspace.noise_var[:, None]
 
 
 def beam_variance(beamspace: Beamspace, z_power: Tensor, floor: float) -> Tensor:

@@ -6,10 +6,11 @@ from torch import Tensor
 from torchbcse._core.algebra import lmmse, power
 from torchbcse._core.ambiguity import resolve, strongest_azimuth
 from torchbcse._core.estimate import Estimate
-from torchbcse._core.estimator import DIVERGED, Estimator
+from torchbcse._core.estimator import Estimator
 from torchbcse._detection.symbols import soft_decisions
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.frames import Frame, Reference
+from torchbcse._trust.limits import DIVERGED
 
 
 class BlindBaseline(Estimator[Estimate]):

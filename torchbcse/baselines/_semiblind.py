@@ -10,11 +10,10 @@ from torchbcse._core.estimator import Estimator
 from torchbcse._core.subspace import signal_subspace
 from torchbcse._detection.feedback import feed_back
 from torchbcse._model.arrays import AntennaArray
+from torchbcse._trust.limits import FAILED
 from torchbcse.baselines._pilots import full_rank_frame
-from torchbcse.metrics import FAILURE_DB
 
 _FEEDBACK_ROUNDS = 16
-_MOST_ERROR = 10 ** (FAILURE_DB / 10)
 
 
 class SemiBlind(Estimator[Estimate]):
@@ -66,4 +65,4 @@ class SemiBlind(Estimator[Estimate]):
                 y, x / gain, error / gain, noise_var, alphabet._levels(y), head, _FEEDBACK_ROUNDS
             )
             x, h, error = found.mean, found.h, found.variance
-        return Estimate(x, h, noise_var, error.mean((-2, -1)) < _MOST_ERROR)
+        return Estimate(x, h, noise_var, error.mean((-2, -1)) < FAILED)

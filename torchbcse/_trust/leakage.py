@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbcse._core.algebra import power
-from torchbcse._receiver.projected import Projected
-from torchbcse._receiver.refinement import Refined
-from torchbcse._unmixing.beam_prior import FINAL_FLOOR, beam_variance
-from torchbcse._unmixing.newton import leakage_variance
-from torchbcse._unmixing.pilot_prior import Pilots, leakage_with_pilots, pilot_stiffness
+from torchbcse._unmixing.beam_prior import FINAL_FLOOR, Beamspace, beam_channels, beam_variance
+from torchbcse._unmixing.newton import Split, gaussian_symbol_terms, leakage_variance, newton_step
+from torchbcse._unmixing.pilot_prior import leakage_with_pilots
 
 _OVERFIT = 3.0  # the curvature that the fit claims, over what the errors on simulated channels bear out
 _WIDE_PASSES = 8
@@ -25,14 +23,29 @@ def count_inseparable(leakage: Tensor) -> Tensor:
     return (leakage / _INSEPARABLE).clamp_max(1).sum((-2, -1))
 
 
-def predict_leakage(projected: Projected, refined: Refined, pilots: Pilots | None = None) -> Tensor:
-    """The share ``(B, K, K)`` of user j's estimate that is user k's symbols."""
-    beamspace = projected.beamspace
+def leakage_left(beamspace: Beamspace, split: Split) -> Tensor:
+    """The share ``(B, K)`` of each row that is other users' symbols, in a split that may not have converged.
+
+    That is what the beams leave open, plus the step that they would still take.
+    """
+    channels = beam_channels(beamspace, split.mixer, FINAL_FLOOR)
+    cost = channels.plus(gaussian_symbol_terms(split.unmixer, beamspace.length))
+    step = newton_step(cost, beamspace.antennas + beamspace.length)
+    return (predict_leakage(beamspace, split.mixer, channels.curvature) + power(step)).sum(-1)
+
+
+def predict_leakage(
+    beamspace: Beamspace, mixer: Tensor, curvature: Tensor, stiffness: Tensor | None = None
+) -> Tensor:
+    """The share ``(B, K, K)`` of user j's estimate that is user k's symbols.
+
+    ``curvature`` is that of the channels' part of the cost at ``mixer``, and ``stiffness`` the pilots'.
+    """
     coupling = beamspace.antennas + beamspace.length
-    curvature = refined.curvature / _OVERFIT + beamspace.length
+    curvature = curvature / _OVERFIT + beamspace.length
     # The fit takes chance fades for empty beams, and so finds structure even in an i.i.d. channel. A pair
     # that only such fades tell apart is not separated.
-    z_power = power(beamspace.basis @ refined.mixer)
+    z_power = power(beamspace.basis @ mixer)
     variance = beam_variance(beamspace, z_power, FINAL_FLOOR)
     surroundings = variance.log()
     for _ in range(_WIDE_PASSES):
@@ -42,9 +55,8 @@ def predict_leakage(projected: Projected, refined: Refined, pilots: Pilots | Non
     )
     inseparable = leakage_variance(without_fades, coupling) > _INSEPARABLE
     curvature = torch.where(inseparable | inseparable.mT, curvature.minimum(without_fades), curvature)
-    if pilots is None:
+    if stiffness is None:
         leakage = leakage_variance(curvature, coupling)
     else:
-        stiffness = pilot_stiffness(pilots, refined.unmixer, projected.row_noise(refined.unmixer))
         leakage = leakage_with_pilots(curvature, coupling, stiffness)
     return leakage.clamp(0, _FULLY_MIXED)

@@ -1,0 +1,164 @@
+"""Whether the found symbols look like the assumed ones: of unit power, steady, evenly used and independent.
+
+A fit can be sure and wrong. It may follow a mix of users, a smaller constellation or samples that were never
+received, and its own cost does not show that.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._model.constellations import Constellation
+from torchbcse._trust import chance, limits
+
+_ROUNDING = 1e-11  # a noise variance, in a block of unit power, that rounding alone can give
+
+
+class Oddities(NamedTuple):
+    """What is wrong with each user's symbols. Each field is bool ``(B, K)``."""
+
+    lost: Tensor  # for a while they are too weak or too strong, or off the lattice
+    uneven: Tensor  # they prefer some of the constellation's points
+    dependent: Tensor  # on another user's, or on their own past
+    power: Tensor  # their mean power is not 1
+
+    def any(self) -> Tensor:
+        """Whether anything is, ``(B, K)``."""
+        return self.lost | self.uneven | self.dependent | self.power
+
+
+@torch.no_grad()
+def examine(
+    x: Tensor,
+    variance: Tensor,
+    constellation: Constellation | Sequence[Constellation],
+    head: Tensor | None = None,
+) -> Oddities:
+    """Test the payload that was found. It waits for no device.
+
+    Args:
+        x: Complex ``(B, K, T)``, without the known symbols, at the gain that those or the lattice give.
+        variance: Of the error in each of ``x``, ``(B, K, 1 or T)``.
+        constellation: One for all users, or a QAM for each.
+        head: The known symbols ``(..., K, P)``. Their errors are in the gain of a Gaussian user.
+    """
+    users, length = x.shape[-2:]
+    nothing = torch.zeros_like(variance[..., 0], dtype=torch.bool)
+    if not length:
+        return Oddities(nothing, nothing, nothing, nothing)
+    alphabets = [constellation] * users if isinstance(constellation, Constellation) else constellation
+    is_qam = alphabets[0].bits_per_symbol > 0
+    gain_variance: Tensor | float = 0.0
+    if is_qam:
+        x, scatter, saved = _on_lattices(x, variance, alphabets)
+        lost, uneven = _has_burst(scatter), _is_uneven(saved, length)
+    else:
+        lost, uneven = _is_unsteady(power(x)), nothing
+        if head is not None and head.shape[-1]:
+            gain_variance = variance.mean(-1) / power(head).sum(-1)
+    level = power(x).mean(-1)
+    rare = 2 * users * chance.of_power(level, 1 / (1 / length + 2 * gain_variance)) < limits.FALSE_ALARM
+    return Oddities(lost, uneven, _is_dependent(x, is_qam), rare & _power_matters(level))
+
+
+def misses_head(opening: Tensor, variance: Tensor, alphabet: Constellation, head: Tensor) -> Tensor:
+    """Whether each user's ``opening`` ``(B, K, P)``, with errors of ``variance``, is not its ``head``."""
+    harmless = (
+        alphabet._half_gap**2 if alphabet.bits_per_symbol else limits.HARMLESS_HEAD_MISS * power(head).mean()
+    )
+    return (power(opening - head) > (limits.MOST_HEAD_MISS * variance).clamp_min(harmless)).any(-1)
+
+
+@torch.no_grad()
+def lacks_noise(y: Tensor, noise_var: Tensor) -> Tensor:
+    """Whether some sample of ``y`` ``(B, N, T)`` brings no noise of its own, ``(B,)``.
+
+    That is how drivers fill in for dropped samples: with zeros, or with the last one again.
+    """
+    antennas, length = y.shape[-2:]
+    faintest = power(y).mean(-2).amin(-1).minimum(power(y.diff()).mean(-2).amin(-1) / 2)
+    share = (faintest / (limits.LEAST_NOISE_SHARE * noise_var)).clamp_max(0.99)
+    return (2 * length * chance.of_power(share, antennas) < limits.FALSE_ALARM) & (noise_var > _ROUNDING)
+
+
+def _on_lattices(x: Tensor, variance: Tensor, alphabets: Sequence[Constellation]) -> list[Tensor]:
+    """The nearest points; the squared distance to each, over what noise allows; and ``chance.saving``."""
+    parts, first = [], 0
+    for alphabet, group in itertools.groupby(alphabets):
+        rows = slice(first, first := first + len(list(group)))
+        points = alphabet.decide(x[:, rows].nan_to_num(0.0, 0.0, 0.0))
+        allowed = variance[:, rows].clamp_min(limits.HARMLESS_SCATTER * alphabet._half_gap**2)
+        side = alphabet._side
+        level = (torch.view_as_real(points) / (2 * alphabet._half_gap) + side / 2).long()
+        index = side * level[..., 0] + level[..., 1]
+        counts = index.new_zeros(*index.shape[:2], side**2).scatter_add(-1, index, torch.ones_like(index))
+        parts.append((points, power(x[:, rows] - points) / allowed, chance.saving(counts.double())))
+    return [torch.cat(values, 1) for values in zip(*parts, strict=True)]
+
+
+def _has_burst(scatter: Tensor) -> Tensor:
+    """Whether some run of ``scatter`` ``(B, K, T)`` is larger than noise of unit variance would make it."""
+    _, most, widths = chance.extreme_runs(scatter)
+    return _is_rare_run(most.clamp_min(1), widths, scatter.shape[-2:].numel())
+
+
+def _is_unsteady(symbol_power: Tensor) -> Tensor:
+    """Whether a Gaussian user's power ``(B, K, T)``, or that of all together, drops or leaps for a while."""
+    users, length = symbol_power.shape[-2:]
+    relative = symbol_power / symbol_power.mean(-1, keepdim=True)
+    least, most, widths = chance.extreme_runs(torch.cat([relative, relative.mean(-2, keepdim=True)], -2))
+    runs, widths = torch.cat([least, most], -1), widths.repeat(2)
+    own = _is_rare_run(runs[:, :users], widths, 2 * users * length)
+    return own | _is_rare_run(runs[:, users:], users * widths, 2 * length)
+
+
+def _is_rare_run(means: Tensor, samples: Tensor, places: int) -> Tensor:
+    """Whether any of ``means`` ``(..., R)``, each the extreme of so many ``places``, is beyond chance."""
+    rare = places * means.shape[-1] * chance.of_power(means, samples) < limits.FALSE_ALARM
+    return (rare & _power_matters(means)).any(-1)
+
+
+def _power_matters(ratio: Tensor) -> Tensor:
+    return ratio.log().abs() > math.log(limits.HARMLESS_POWER)
+
+
+def _is_uneven(saved: Tensor, length: int) -> Tensor:
+    # A short block may show it only in all users together.
+    rare = torch.maximum(saved - math.log(saved.shape[-1]), saved.sum(-1, keepdim=True))
+    return (rare > -math.log(limits.FALSE_ALARM)) & (saved > limits.HARMLESS_SAVING * length)
+
+
+def _is_dependent(x: Tensor, is_qam: bool) -> Tensor:
+    users, length = x.shape[-2:]
+    unit = x * power(x).sum(-1, keepdim=True).rsqrt()
+    others = 1 - torch.eye(users, dtype=x.real.dtype, device=x.device)
+    pairs = max(1, math.comb(users, 2))
+
+    def is_correlated(squared: Tensor, samples: float, false_alarm: float) -> Tensor:
+        strongest = squared.amax(-1)
+        return (chance.of_correlation(strongest, samples) < false_alarm) & (
+            strongest > limits.HARMLESS_CORRELATION**2
+        )
+
+    with_past = torch.stack(
+        [unit.sum(-1) / math.sqrt(length), (unit[..., 1:] * unit[..., :-1].conj()).sum(-1)], -1
+    )
+    found = is_correlated(power(with_past), length, limits.FALSE_ALARM / (2 * users))
+    found = found | is_correlated(power(unit @ unit.mH) * others, length, limits.FALSE_CORRELATION / pairs)
+    if is_qam:
+        # Users of a smaller constellation can add up to a larger one, and still be uncorrelated: BPSK's
+        # a + jb and a - jb are each other's conjugates, and QPSK's 2a + b is weak whenever a - 2b is strong.
+        swing = power(unit) - 1 / length
+        swing = swing / swing.norm(dim=-1, keepdim=True).clamp_min(0.01 / math.sqrt(length))
+        found = found | is_correlated(
+            power(unit @ unit.mT) * others, length, limits.FALSE_ALARM / (2 * pairs)
+        )
+        found = found | is_correlated(
+            (swing @ swing.mT).square() * others, length / 2, limits.FALSE_ALARM / (2 * pairs)
+        )
+    return found
