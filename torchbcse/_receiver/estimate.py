@@ -21,6 +21,7 @@ class Doubt(IntEnum):
     POWER = 7
     UNLIKE = 8
     UNCONFIRMED = 9
+    LOST = 10
 
 
 _UNUSABLE = "the block is empty or not finite, or no finite estimate fits it, so its results are zero"
@@ -33,8 +34,9 @@ _REASONS = {
     Doubt.HEAD: "the first symbols do not clearly match the reference, the labels or the pilots",
     Doubt.POWER: "a user's power does not match its first symbols: two share a channel, or these are wrong",
     Doubt.UNLIKE: "a user's symbols do not look like random data of this constellation: it uses a smaller "
-    "one, repeats itself, falls silent, or follows another user",
+    "one, is mixed with another user, or needs scrambling",
     Doubt.UNCONFIRMED: "the block is too short to confirm the fit: use longer blocks, or send pilots",
+    Doubt.LOST: "some symbols are lost: samples were dropped, repeated or disturbed, or a user paused",
 }
 
 
@@ -73,6 +75,7 @@ class Users(NamedTuple):
     error: Tensor  # (B, K), the predicted NMSE as a ratio
     llr: Tensor  # (B, K, T * bits per symbol)
     doubt: Tensor  # (B,)
+    interference: Tensor | None = None  # (B, N, R - K), the channels of signals that have no pilots
 
 
 def first_doubt(*checks: tuple[Tensor, Doubt]) -> Tensor:

@@ -6,20 +6,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchbcse._core.algebra import power
-from torchbcse._detection.feedback import feed_back, mean_over_time
+from torchbcse._core.subspace import signal_subspace
+from torchbcse._detection.feedback import Detection, feed_back, mean_over_time
 from torchbcse._detection.pieces import over_time
 from torchbcse._detection.shortlist import Shortlist
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.estimate import Doubt, Users, first_doubt
 from torchbcse._receiver.identification import head_on_lattice, head_risk, identify, quarter_turned
+from torchbcse._receiver.tables import Tables
+from torchbcse._tensors import marked, take_blocks
+from torchbcse._trust import limits
+from torchbcse._trust.leakage import leakage_left
+from torchbcse._trust.separation import lattice_confirms, pilots_confirm
+from torchbcse._trust.symbols import examine, lacks_noise, misses_head
+from torchbcse._unmixing.beams import Beams
+from torchbcse._unmixing.newton import from_unmixer
+from torchbcse._unmixing.start import seen_through
 
 _FEEDBACK_ROUNDS = 8
-_MOST_SYMBOL_ERRORS = 0.004  # predicted share in a block that is ok
-_MOST_SCATTER = 0.15  # of the squared half gap between points
-_MOST_HEAD_RISK = 0.01
-_MOST_HEAD_MISS = 20.0  # in noise variances
 
 
 class Separated(NamedTuple):
@@ -33,7 +38,7 @@ class Separated(NamedTuple):
     track: Tensor | None = None  # as in ``feed_back``
 
 
-def detect_qam(separated: Separated, frame: Frame) -> Users:
+def detect_qam(separated: Separated, frame: Frame, tables: Tables) -> Users:
     """Name the users, weigh their bits, and judge each block."""
     y, noise_var, x, error, azimuth, track = separated
     alphabet = frame.constellation
@@ -55,17 +60,8 @@ def detect_qam(separated: Separated, frame: Frame) -> Users:
     llr = over_time(ratios, view, found.view_variance, *found.shortlist)
     risk = head_risk(view, found.view_variance, llr, frame, identity.slot)
     symbol_errors = (-llr.abs())[..., head.shape[-1] * per_symbol :].sigmoid().mean((-2, -1)) * per_symbol
-    opening = slice(frame.overhead)
-    miss = power(view[..., opening] - identity.head(frame))
-    strays = miss > (_MOST_HEAD_MISS * found.view_variance[..., opening]).clamp_min(alphabet._half_gap**2)
-    # Leakage from another user is not Gaussian, so the ratios understate the errors that it causes.
-    spread = mean_over_time(found.view_variance, track)[..., 0]
-    off_lattice = (2 * found.excess[..., 0] > spread) & (spread > _MOST_SCATTER * alphabet._half_gap**2)
-    doubt = first_doubt(
-        (off_lattice.any(-1), Doubt.OFF_LATTICE),
-        (symbol_errors > _MOST_SYMBOL_ERRORS, Doubt.NOISY),
-        ((risk.sum(-1) > _MOST_HEAD_RISK) | strays.flatten(1).any(-1), Doubt.HEAD),
-    )
+    found = found._replace(view=view)
+    doubt = _doubt(separated, found, frame, identity.head(frame), symbol_errors, risk, tables.beams)
     return Users(
         identity.slot,
         found.mean * identity.gain,
@@ -74,6 +70,46 @@ def detect_qam(separated: Separated, frame: Frame) -> Users:
         _hedged(llr, risk.unsqueeze(-1) / 2),
         doubt,
     )
+
+
+def _doubt(
+    separated: Separated,
+    found: Detection,
+    frame: Frame,
+    head: Tensor,
+    symbol_errors: Tensor,
+    risk: Tensor,
+    beams: Beams,
+) -> Tensor:
+    """Each block's code ``(B,)``. ``found.view`` should open with ``head`` ``(B, K, P)``."""
+    alphabet, known, view, variance = frame.constellation, frame.overhead, found.view, found.view_variance
+    spread, cell = mean_over_time(variance, separated.track), alphabet._half_gap**2
+    is_erased = variance > (limits.ERASED * spread).clamp_min(cell)
+    off_lattice = (2 * found.excess > spread) & (spread > limits.MOST_SCATTER * cell)
+    odd = examine(view[..., known:], variance[..., known:], alphabet)
+    strays = misses_head(view[..., :known], variance[..., :known], alphabet, head)
+    doubt = first_doubt(
+        (is_erased.any((-2, -1)) | lacks_noise(separated.y, separated.noise_var), Doubt.LOST),
+        (off_lattice.any((-2, -1)), Doubt.OFF_LATTICE),
+        (symbol_errors > limits.MOST_SYMBOL_ERRORS, Doubt.NOISY),
+        ((odd.uneven | odd.dependent | odd.power).any(-1), Doubt.UNLIKE),
+        ((risk.sum(-1) > limits.MOST_HEAD_RISK) | strays.any(-1), Doubt.HEAD),
+        (odd.lost.any(-1), Doubt.LOST),
+    )
+    confirmed = lattice_confirms(view, spread[..., 0], alphabet) | pilots_confirm(head)
+    index = marked(~confirmed & (doubt == Doubt.NONE))
+    if len(index):
+        mixed = ~_angles_confirm(take_blocks(separated, index), view[index], beams)
+        doubt[index] = first_doubt((mixed, Doubt.UNCONFIRMED))
+    return doubt
+
+
+def _angles_confirm(separated: Separated, view: Tensor, beams: Beams) -> Tensor:
+    """Whether the angles alone would split the users as ``view`` ``(B, K, T)`` does, ``(B,)``."""
+    subspace = signal_subspace(separated.y, view.shape[-2])
+    sent = view if separated.track is None else view * separated.track
+    leakage = leakage_left(seen_through(beams, subspace), from_unmixer(sent @ subspace.v.mH))
+    return leakage.amax(-1) < limits.CONFIRMING_LEAKAGE
 
 
 def _with_shortlist(llr: Tensor, candidates: Shortlist, alphabet: Constellation) -> Tensor:

@@ -17,17 +17,17 @@ from torchbcse._model.frames import Frame, Reference
 from torchbcse._receiver.counting import count_signals, narrowed
 from torchbcse._receiver.dead_antennas import deaf_antennas, fill_gaps, silent_antennas
 from torchbcse._receiver.estimate import Doubt, ReceiverEstimate, Users, first_doubt
-from torchbcse._receiver.gaussian import doubt_merged_users, receive_gaussian
+from torchbcse._receiver.gaussian import receive_gaussian
 from torchbcse._receiver.lattice_search import first_fit, search_lattice
 from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.qam import Separated, detect_qam
 from torchbcse._receiver.tables import Tables, design_tables
 from torchbcse._tensors import marked, put_blocks, take_blocks
+from torchbcse._trust.limits import HARMLESS_SURPLUS
 from torchbcse._unmixing.newton import Split, with_unit_power
 from torchbcse._unmixing.start import first_split, seen_through
 
 _DEFAULT_MAX_USERS = 16
-_HARMLESS_SURPLUS = 0.01  # an uncounted signal's power, over that of the weakest counted direction
 
 
 class _Filled(NamedTuple):
@@ -158,10 +158,8 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
             error = fit.scatter.maximum(projected.row_noise(fit.unmixer)).unsqueeze(-1)
             azimuth = azimuth_of(torch.linalg.inv_ex(fit.unmixer).inverse)
             x = fit.unmixer @ subspace.v
-            return detect_qam(Separated(y, subspace.noise_var, x, error, azimuth), self.frame)
-        assert self._tables.finer is not None
-        found = receive_gaussian(y, projected, start, self.frame, self._tables.finer, azimuth_of)
-        return doubt_merged_users(found, self.frame) if self.counts_users else found
+            return detect_qam(Separated(y, subspace.noise_var, x, error, azimuth), self.frame, self._tables)
+        return receive_gaussian(y, projected, start, self.frame, self._tables, azimuth_of)
 
     def _started(self, subspace: Subspace, silent: Tensor) -> tuple[Projected, Split]:
         """The blocks with their dead antennas filled in, and a first split."""
@@ -188,7 +186,7 @@ def _with_miscounts(
     doubted = doubt != Doubt.NONE
     # The lattice can vouch for a direction that is lost in the noise.
     too_few = (signals < users) & (doubted | (not has_lattice))
-    too_many = (signals > users) & (doubted | (surplus > _HARMLESS_SURPLUS * weakest))
+    too_many = (signals > users) & (doubted | (surplus > HARMLESS_SURPLUS * weakest))
     miscount = first_doubt((too_few, Doubt.TOO_FEW), (too_many, Doubt.TOO_MANY))
     return torch.where(too_few | too_many, miscount, doubt)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbcse._core.algebra import power, to_real_basis
 from torchbcse._core.assignment import best_assignment
@@ -42,7 +43,8 @@ class Refined(NamedTuple):
 def match_pilots(projected: Projected, split: Split, frame: Frame) -> Pilots:
     """Give each row of the split the pilots that its noise and its likely leakage explain best.
 
-    Well separated users thus claim their own pilots, and mixed ones share what is left.
+    Well separated users thus claim their own pilots, and mixed ones share what is left. Rows for which no
+    pilots remain get zeros.
     """
     beamspace = projected.beamspace
     curvature = beam_channels(beamspace, split.mixer, _MATCHING_FLOOR).curvature / 2 + beamspace.length
@@ -52,6 +54,8 @@ def match_pilots(projected: Projected, split: Split, frame: Frame) -> Pilots:
     misfit = pilot_misfit(
         split.unmixer.to(opening) @ opening, head, leakage, projected.row_noise(split.unmixer)
     )
+    surplus = max(0, misfit.shape[-2] - len(head))
+    misfit, head = pad(misfit, (0, surplus)), pad(head, (0, 0, 0, surplus))
     # The logarithm keeps one row whose leakage was underrated from displacing many others.
     return Pilots(opening, head[best_assignment(-misfit.log1p())])
 

@@ -16,6 +16,9 @@ FALSE_CORRELATION = 3e-3
 # How often a wrong mix of QAM users may lie on the lattice too. The search need not pick it.
 FALSE_FIT = 0.01
 
+# Angles vouch for a short QAM block if they leave each user this much leakage. A wrong fit has 0.2 or more.
+CONFIRMING_LEAKAGE = 0.05
+
 # --- Do the found symbols look like the assumed ones?
 
 # Less correlation than this stands for a leak below -20 dB. Users with like channels also share some noise.
@@ -26,6 +29,8 @@ HARMLESS_POWER = 1.3
 HARMLESS_SAVING = 0.1
 # Scatter about the lattice, over the squared half gap between points, that spoils one symbol in 60,000.
 HARMLESS_SCATTER = 0.1
+# A QAM symbol is lost if its noise reaches the next point, and is this many times its user's usual noise.
+ERASED = 10.0
 # A sample with less than this share of the noise was not received. Antennas' noise levels may differ widely.
 LEAST_NOISE_SHARE = 0.05
 

@@ -19,6 +19,7 @@ from torchbcse._unmixing.newton import from_unmixer
 # a + b - c is a QPSK symbol for 9 in 16 of all triples, and a symbol of a denser QAM a little less often.
 _STAYS_ON_LATTICE = 9 / 16
 _MOST_FITS_TRIED = 1e5  # in effect, by a search that takes Newton steps from a few dozen starts
+_INDEPENDENT = 0.01  # the least eigenvalue of the pilots' correlations
 _SPARE_TIMES = 64  # beyond K; far more than any fit needs
 
 
@@ -47,6 +48,15 @@ def lattice_confirms(x: Tensor, scatter: Tensor, alphabet: Constellation) -> Ten
     luck = (math.pi * math.e * scatter.amax(-1) / (2 * alphabet._half_gap) ** 2).clamp_max(1)
     fits = min(points ** min(users, most_exponent), _MOST_FITS_TRIED)
     return (distinct > needed) & ((fits * luck ** (length - users) < limits.FALSE_FIT) | (users == 1))
+
+
+def pilots_confirm(head: Tensor) -> Tensor:
+    """Whether the users' known symbols ``(B, K, P)`` are independent, so that no mix has them; ``(B,)``."""
+    unit = head * power(head).sum(-1, keepdim=True).rsqrt()
+    root = torch.linalg.cholesky_ex(
+        unit @ unit.mH - _INDEPENDENT * torch.eye(head.shape[-2], dtype=head.dtype, device=head.device)
+    )
+    return (root.info == 0) & (head.shape[-1] >= head.shape[-2])
 
 
 @torch.no_grad()

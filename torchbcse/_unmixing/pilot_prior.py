@@ -26,7 +26,7 @@ class Pilots(NamedTuple):
     """Both complex128 ``(B, K, P)``."""
 
     opening: Tensor  # the first P columns of v
-    head: Tensor  # what each row of X should open with
+    head: Tensor  # what each row of X should open with; zeros if that is not known
 
 
 def pilot_misfit(opening: Tensor, head: Tensor, leakage: Tensor, row_noise: Tensor) -> Tensor:
@@ -58,9 +58,10 @@ def pilot_stiffness(pilots: Pilots, unmixer: Tensor, row_noise: Tensor) -> Tenso
     ``row_noise`` ``(B, K)`` is the noise variance in each row of X.
     """
     opening = unmixer.to(pilots.opening.dtype) @ pilots.opening
-    along = (opening @ pilots.head.mH * power(pilots.head).sum(-1).rsqrt().unsqueeze(-2)).mT
+    energy = power(pilots.head).sum(-1)
+    along = (opening @ pilots.head.mH * energy.where(energy > 0, 1.0).rsqrt().unsqueeze(-2)).mT
     stiffness = (opening @ opening.mH).unsqueeze(1) - along.unsqueeze(-1) * along.conj().unsqueeze(-2)
-    return stiffness / row_noise.clamp_min(_LEAST_NOISE)[..., None, None]
+    return stiffness * (energy > 0)[..., None, None] / row_noise.clamp_min(_LEAST_NOISE)[..., None, None]
 
 
 def step_with_pilots(split: Split, cost: Quadratic, coupling: float, stiffness: Tensor) -> Split:

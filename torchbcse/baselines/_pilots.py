@@ -6,16 +6,24 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchbcse._checks import MAX_USERS, check_count
+from torchbcse._checks import MAX_USERS, check_count, check_flag
 from torchbcse._model.frames import Frame
 
 
-def orthogonal_pilots(num_users: int) -> Tensor:
-    """The rows of a DFT matrix: complex128 ``(K, K)``, every symbol of unit power."""
+def orthogonal_pilots(num_users: int, *, chirp: bool = False) -> Tensor:
+    """The rows of a DFT matrix: complex128 ``(K, K)`` for K = ``num_users``, every symbol of unit power.
+
+    A radio that swaps I and Q turns each row into another user's, so no receiver can notice the swap. With
+    ``chirp``, each column gets a phase of its own: the rows stay orthogonal, and a swap is doubted.
+    """
     index = torch.arange(
         check_count("num_users", num_users, most=MAX_USERS), dtype=torch.float64, device="cpu"
     )
-    return (-2j * math.pi / num_users * index.outer(index)).exp()
+    phase = -2 * math.pi / num_users * index.outer(index)
+    if check_flag("chirp", chirp):
+        # A swap doubles this phase into a chirp whose spectrum is flat, which is unlike every row.
+        phase = phase + math.pi / 2 / num_users * index * (index + num_users % 2)
+    return (1j * phase).exp()
 
 
 def full_rank_frame(num_users: int, constellation: str, pilots: ArrayLike | Tensor | None) -> Frame:
