@@ -14,7 +14,7 @@ name: ${hydra:runtime.choices.experiment}
 out: runs/${name}
 title: null # by default the scenario and the count of blocks; '' for none
 looks: {} # a method's label, color, marker or linestyle: +looks.mine.label=Ours
-plot: nmse # nmse, phase, rate, errors or goodput
+plot: nmse # nmse, phase, rate, errors, goodput or trust
 show: [] # more measures to print; summary.csv has them all
 size: quick # or paper
 sizes: {quick: 8, paper: 1000}
@@ -34,11 +34,11 @@ hydra:
         torchbcse experiment experiment=ula size=paper
         torchbcse experiment experiment=ula +methods.mine._target_=my_module.MyMethod
         torchbcse experiment experiment=qam_errors channel=file channel.path=channels.npz
+        torchbcse experiment experiment=qam_errors 'sweep.impairments.dc_db=[-20,0]'
         torchbcse experiment --multirun hydra/launcher=joblib experiment=ula shards=4 shard=0,1,2,3
         torchbcse experiment experiment=ula redraw=true
 
-      Groups (arm, data, logger, model, trainer, and the overlays arms, quick, shipped, unmixing_constants
-      and unrolled are for `train`):
+      Groups (arm, data, ladder, logger, model, trainer, and overlays that say "command: train" are for `train`):
       $APP_CONFIG_GROUPS
       Settings:
       $CONFIG

@@ -16,7 +16,7 @@ defaults:
 command: train
 name: ${arm.name}_${model.start} # `ablate` pools checkpoints of one name as seeds of one arm
 out: runs/train/${now:%Y-%m-%d_%H-%M-%S}
-resume: false # continue from last.ckpt in out
+resume: false # true continues from last.ckpt in out; auto does so if there is one, and else starts
 
 data:
   batch_size: 16 # per process
@@ -48,7 +48,7 @@ hydra:
         torchbcse train experiment=quick
         torchbcse train array=lens model=random trainer.max_steps=400 out=runs/lens
         torchbcse train channel=file channel.path=channels.npz
-        torchbcse train out=runs/lens resume=true array=lens model=random
+        torchbcse train out=runs/lens resume=auto array=lens model=random
         torchbcse train --multirun arm=constant,damping,steps,all seed=0,1,2 out=runs/arms
 
       Groups:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from peak_memory import peak_megabytes
 from torch.utils._python_dispatch import TorchDispatchMode
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -77,17 +78,12 @@ def operations_per_layer(schedule: str | float, device: torch.device) -> float:
 
 def extra_megabytes(antennas: int, users: int, length: int, blocks: int, layers: int) -> float:
     """The peak memory of a plain call on the CPU, beyond its input and output. Needs a new process."""
-    import resource  # not on Windows
-
-    def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-
     array = ULA(antennas)
     y = torch.randn(blocks, antennas, length, dtype=torch.complex64)  # simulating would raise the peak first
-    before = peak()
+    before = peak_megabytes()
     estimate = AEMMP(array, users, em_rounds=2, amp_layers=layers // 2)(y)
     output = sum(value.nbytes for value in vars(estimate).values() if value is not None)
-    return peak() - before - output / 1e6
+    return peak_megabytes() - before - output / 1e6
 
 
 class Case(NamedTuple):
@@ -199,7 +195,7 @@ def main() -> None:
     if device.type == "cuda" and not torch.cuda.is_available():
         parser.error("torch sees no GPU; use --device cpu")
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, {options.blocks} blocks")
-    if "memory" in options.parts:  # first, since a child process inherits its parent's peak
+    if "memory" in options.parts:  # first, since on macOS a child process inherits its parent's peak
         report_memory()
     if "growth" in options.parts:
         importlib.import_module("benchmark_growth").report_growth()

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from peak_memory import peak_megabytes
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -88,17 +89,7 @@ def _first_call_here(array: str, antennas: int, constellation: str, length: int)
     begin = time.perf_counter()
     estimate = receiver(blocks.y)
     seconds = time.perf_counter() - begin
-    return Call(seconds, _peak_megabytes(), float(metrics.aligned_nmse(estimate.x, blocks.x)))
-
-
-def _peak_megabytes() -> float:
-    if sys.platform == "win32":
-        return math.nan
-    if sys.platform == "linux":  # where getrusage would count the parent's peak too
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return Call(seconds, peak_megabytes(), float(metrics.aligned_nmse(estimate.x, blocks.x)))
 
 
 def report_antennas(arrays: Iterable[str]) -> None:

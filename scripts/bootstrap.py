@@ -17,12 +17,21 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 HOME = Path(os.environ.get("TORCHBCSE_VENV", ROOT / ".venv")).resolve()
 PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+HAS_NVIDIA_DRIVER = shutil.which("nvidia-smi") is not None
 # On Linux, plain `torch` brings several GB of CUDA libraries. These are tried first where there is no GPU.
 CPU_BUILDS = (["torch==2.13.0+cpu"], ["torch>=2.11", "--index-url", "https://download.pytorch.org/whl/cpu"])
 
 
-def succeeds(*arguments: str) -> bool:
-    return subprocess.run([PYTHON, *arguments], capture_output=True).returncode == 0
+def failure(*arguments: str) -> str | None:
+    """The last error of the environment's Python on these arguments, or None if it succeeds."""
+    try:
+        done = subprocess.run([PYTHON, *arguments], capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        return str(error)
+    if done.returncode < 0 and "pip" in arguments:  # killed, which says nothing about the package
+        sys.exit("pip was stopped; run this command again, and it goes on from there")
+    lines = [line for line in done.stderr.splitlines() if line.strip() and not line.startswith("[notice]")]
+    return (lines or [f"exit code {done.returncode}"])[-1] if done.returncode else None
 
 
 def run(*arguments: str | Path, folder: Path | None = None) -> None:
@@ -31,18 +40,58 @@ def run(*arguments: str | Path, folder: Path | None = None) -> None:
 
 
 def set_up(extras: str) -> None:
-    if not PYTHON.exists():
-        venv.create(HOME, with_pip=True)
-    stamp, wanted = HOME / f"installed{extras}", str(ROOT) + (ROOT / "pyproject.toml").read_text()
-    if stamp.exists() and stamp.read_text() == wanted:
+    """Install whatever is missing. Each step looks at what is there, so an interrupted set-up goes on."""
+    if failure("-c", "import sys; assert sys.prefix != sys.base_prefix"):
+        create_environment()
+    stamp, wanted = HOME / f"installed{extras}", os.fsencode(ROOT) + (ROOT / "pyproject.toml").read_bytes()
+    if stamp.exists() and stamp.read_bytes() == wanted:
         return
     print(f"Installing into {HOME}; this takes a few minutes, once.", flush=True)
-    lacks_gpu = sys.platform == "linux" and not shutil.which("nvidia-smi")
-    attempts = [["-c", "import torch"], *(["-m", "pip", "install", *build] for build in CPU_BUILDS)]
-    if lacks_gpu and not any(succeeds(*attempt) for attempt in attempts):
-        print("No CPU build of torch is in reach, so the default build is installed.", flush=True)
+    forget_half_installed()
+    install_pip()
+    if sys.platform == "linux" and not HAS_NVIDIA_DRIVER:
+        install_torch_for_cpu()
     run("pip", "install", "--quiet", "--editable", f"{ROOT}{extras}")
-    stamp.write_text(wanted)
+    stamp.write_bytes(wanted)
+    if HAS_NVIDIA_DRIVER:  # this warns if the torch that pip chose cannot use the GPU
+        subprocess.run([PYTHON, "-c", "from torchbcse._core.device import has_usable_gpu; has_usable_gpu()"])
+
+
+def create_environment() -> None:
+    """Make the environment, or mend one whose Python does not start. Its packages stay."""
+    if (HOME / "pyvenv.cfg").exists():
+        for stale in (*PYTHON.parent.glob("python*"), *HOME.glob("installed*")):
+            stale.unlink()
+    elif PYTHON.exists():
+        return  # an environment of another kind, such as conda's
+    # A copied interpreter cannot find its library, if it is one of uv's or mise's on macOS.
+    venv.create(HOME, symlinks=os.name != "nt")
+
+
+def forget_half_installed() -> None:
+    """Pip takes a package for installed once its metadata is there, but writes INSTALLER only at the end."""
+    if (HOME / "pyvenv.cfg").exists():
+        for packages in (*HOME.glob("lib/*/site-packages"), *HOME.glob("Lib/site-packages")):
+            unfinished = [path for path in packages.glob("*.dist-info") if not (path / "INSTALLER").exists()]
+            for folder in (*unfinished, *packages.glob("~*/")):  # pip moves to "~" what it replaces
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def install_pip() -> None:
+    if failure("-m", "pip", "show", "pip") and (cause := failure("-m", "ensurepip", "--default-pip")):
+        sys.exit(f"cannot put pip into {HOME}: {cause}. On Debian and Ubuntu, install python3-venv")
+    # The pip that comes with Python 3.11 rejects the packages on torch's CPU index.
+    if cause := failure("-m", "pip", "install", "pip>=25"):
+        print(f"Could not upgrade pip ({cause}).", flush=True)
+
+
+def install_torch_for_cpu() -> None:
+    if not failure("-m", "pip", "show", "torch"):
+        return
+    for build in CPU_BUILDS:
+        if not (cause := failure("-m", "pip", "install", *build)):
+            return
+    print(f"Could not install torch's CPU build ({cause}), so trying the default build.", flush=True)
 
 
 def check_types_and_imports() -> None:
@@ -50,15 +99,9 @@ def check_types_and_imports() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for source, target in (("torchbcse",) * 2, ("train", "torchbcse/train"), ("scripts",) * 2):
             shutil.copytree(ROOT / source, Path(folder, target))
-        options = ["--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache"]
-        run("mypy", *map(str, options), "torchbcse", "scripts", folder=Path(folder))
-        linter: list[str | Path] = [
-            PYTHON.with_name("lint-imports"),
-            "--no-cache",
-            "--config",
-            ROOT / "pyproject.toml",
-        ]
-        if code := subprocess.run(linter, cwd=folder).returncode:
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        run("mypy", "--cache-dir", ROOT / ".mypy_cache", "torchbcse", "scripts", folder=Path(folder))
+        if code := subprocess.run([PYTHON.with_name("lint-imports"), "--no-cache"], cwd=folder).returncode:
             sys.exit(code)
 
 

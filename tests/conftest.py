@@ -12,3 +12,13 @@ def in_tmp_path(tmp_path, monkeypatch):
     """Run in an empty folder, as a user would."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """An experiment's figures by name, in place of their files."""
+    figures = {}
+    monkeypatch.setattr(
+        "torchbcse.train.experiment.save_for_paper", lambda figure, stem: figures.update({stem.name: figure})
+    )
+    return figures

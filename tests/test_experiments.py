@@ -18,7 +18,6 @@ from torchbcse._experiments.tables import read_table
 from torchbcse._experiments.verdict import verdict
 from torchbcse._plots.style import looks
 from torchbcse.baselines import KnownChannel, PilotLS, StartOnly
-from torchbcse.train import experiment
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 EXPERIMENT = [
@@ -194,16 +193,6 @@ def test_the_number_of_users_can_be_swept():
         assert row["rate"] == pytest.approx(metrics.training_rate(model(sent.y).x, sent.x, users).item())
 
 
-@pytest.fixture
-def drawn(monkeypatch):
-    """The figures by name, in place of their files."""
-    figures = {}
-    monkeypatch.setattr(
-        experiment, "save_for_paper", lambda figure, stem: figures.update({stem.name: figure})
-    )
-    return figures
-
-
 def test_titles_follow_the_run_and_looks_the_user(plain, drawn):
     shutil.copytree(plain, "a")
     redraw = ["experiment", "experiment=lens", "out=a", "redraw=true"]
@@ -246,11 +235,11 @@ def test_other_settings_are_never_mixed_in(plain, capsys):
     assert {new["method"] for new, old in pairs if new != old} == {"aemmp"}
 
 
-def test_an_arrays_edited_file_of_positions_is_measured_again():
-    array = ["array=file", "array.path=line.txt", "array.carrier=3e9"]
+def test_an_arrays_edited_file_of_positions_is_measured_again(drawn):
+    array = ["array=file", "array.path=line.npz:metres", "array.carrier=3e9"]
     settings = ["num_users=2", "only=[known_channel]", "sweep.snr_db=[20]", "trials=1", "out=a"]
     for antennas in (4, 64):
-        np.savetxt("line.txt", np.arange(antennas) * 0.05)  # metres
+        np.savez("line.npz", metres=np.arange(antennas) * 0.05, other=np.arange(9.0))
         run("experiment", *array, *settings)
         line = ULA(antennas, 0.05 * 3e9 / constants.c)
         sent = simulate(line, 2, blocks=1, snr_db=20, frame=KnownChannel(line, 2).frame)

@@ -143,7 +143,8 @@ def test_a_sweep_that_was_cut_short_goes_on():
     assert [torch.load(path)["global_step"] for path in Path("arms").rglob("last.ckpt")] == [2, 2]
 
 
-def test_two_processes_see_different_data_and_end_equal():
+def test_two_processes_see_different_data_and_end_equal(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "1")  # so the trainer must start the second itself, as without Slurm
     Path("witness.py").write_text(
         "import lightning, torch\n"
         "class Witness(lightning.Callback):\n"

@@ -50,7 +50,7 @@ class Train(Common):
     optimizer: Optimizer = MISSING
     trainer: dict[str, Any] = MISSING
     logger: dict[str, Any] = MISSING
-    resume: bool = MISSING
+    resume: Any = MISSING  # true, false or auto
 
 
 @dataclass
@@ -80,8 +80,25 @@ def validated(config: DictConfig, kind: type[_Config], command: str) -> _Config:
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     for key in {"out", "store"} & plain.keys():
         plain[key] = os.path.expanduser(str(plain[key]))
+    # Without its nulls, a channel is what earlier runs stored.
+    for group in ("channel", "sweep"):
+        if isinstance(plain.get(group), dict):
+            _drop_unset_impairments(group, plain[group])
     # One value stands for a list of one, as in only=aemmp or sweep.snr_db=20.
     sweep = plain["sweep"] if isinstance(plain.get("sweep"), dict) else {}
-    for settings, keys in ((plain, ("only", "show", "checkpoints", "against")), (sweep, tuple(sweep))):
-        settings |= {key: [settings[key]] for key in keys if isinstance(settings.get(key), str | int | float)}
+    _make_lists(plain, ("only", "show", "checkpoints", "against"))
+    for settings in (sweep, sweep.get("impairments", {})):
+        _make_lists(settings, tuple(settings))
     return cast(_Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), plain)))
+
+
+def _drop_unset_impairments(group: str, settings: dict[str, Any]) -> None:
+    impairments = settings.pop("impairments", None) or {}
+    if not isinstance(impairments, dict):
+        raise ValueError(f"{group}.impairments takes names and values, as in {group}.impairments.dc_db=0")
+    if named := {name: value for name, value in impairments.items() if value is not None}:
+        settings["impairments"] = named
+
+
+def _make_lists(settings: dict[str, Any], keys: tuple[str, ...]) -> None:
+    settings |= {key: [settings[key]] for key in keys if isinstance(settings.get(key), str | int | float)}

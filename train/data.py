@@ -62,7 +62,8 @@ class SimulatedBlocks(lightning.LightningDataModule):
     def _blocks(
         self, number: int, split: str, key: list[int], indices: np.ndarray, places: np.ndarray
     ) -> Batch:
-        (lowest, highest), (model, channels, length) = self.config.data.snr_db, self.scenarios[number]
+        model, channels, impairments, length = self.scenarios[number]
+        lowest, highest = self.config.data.snr_db
         blocks = simulate(
             model.array,
             model.num_users,
@@ -71,6 +72,7 @@ class SimulatedBlocks(lightning.LightningDataModule):
             snr_db=(lowest + (highest - lowest) * places).tolist(),
             frame=model.frame,
             channel=channels[split],
+            impairments=impairments,
             seed=key,
             dtype=self.dtype,
         )

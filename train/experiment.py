@@ -7,8 +7,9 @@ from torchbcse._experiments.folder import read_settings
 from torchbcse._experiments.plans import results
 from torchbcse._experiments.statistics import MEASURES, summarise
 from torchbcse._experiments.tables import Row, as_text, axes_of, grouped, write_table
-from torchbcse._plots.experiments import curves, phase_diagram
+from torchbcse._plots.experiments import curves, phase_diagram, trust_panels
 from torchbcse._plots.style import check_looks, looks, save_for_paper
+from torchbcse._plots.text import literal
 from torchbcse._plots.titles import default_title
 from torchbcse.train.config import Experiment
 from torchbcse.train.slot_experiment import slot_experiment
@@ -20,6 +21,7 @@ _FIGURES: dict[str, dict[str, tuple[str, ...]]] = {
     "rate": {"rate": ("rate",)},
     "errors": {"errors": ("ser", "ber")},
     "goodput": {"goodput": ("goodput",)},
+    "trust": {"trust": ("good_and_ok", "wrong_and_ok")},
 }
 
 
@@ -89,10 +91,15 @@ def _drawable(summary: list[Row]) -> dict[str, tuple[str, ...]]:
 
 def _draw(config: Experiment, summary: list[Row], name: str, measures: tuple[str, ...]) -> None:
     out, styles = Path(config.out), looks((row["method"] for row in summary), config.looks)
-    figure = phase_diagram(summary, styles) if name == "phase" else curves(summary, measures, styles)
+    if name == "phase":
+        figure = phase_diagram(summary, styles)
+    elif name == "trust":
+        figure = trust_panels(summary, styles)
+    else:
+        figure = curves(summary, measures, styles)
     title = config.title
     if title is None:
         title = default_title(read_settings(out), summary, is_map=name == "phase")
     if title:
-        figure.suptitle(title)
+        figure.suptitle(literal(title))
     save_for_paper(figure, out / name)

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchbcse.train import config as schemas
+from torchbcse.train.lock import locked
 
 _FLAGS_WITH_VALUE = (
     "--cfg",
@@ -100,6 +101,8 @@ def _run_reporting(command: str, config: DictConfig) -> None:
 def _run(command: str, config: DictConfig, multirun: bool) -> None:
     if command == "train":
         settings = schemas.validated(config, schemas.Train, command)
+        if settings.resume == "auto" and "${now:" in str(dict(config.items_ex(resolve=False))["out"]):
+            raise ValueError("resume=auto needs a folder that is the same at each start; set out=runs/NAME")
         from torchbcse.train.fit import train
 
         train(settings, Path(HydraConfig.get().runtime.output_dir), multirun=multirun)
@@ -107,9 +110,11 @@ def _run(command: str, config: DictConfig, multirun: bool) -> None:
         ablation = schemas.validated(config, schemas.Ablate, command)
         from torchbcse.train.ablate import ablate
 
-        ablate(ablation)
+        with locked(Path(ablation.out), ablation.shard):
+            ablate(ablation)
     else:
         plan = schemas.validated(config, schemas.Experiment, command)
         from torchbcse.train.experiment import experiment
 
-        experiment(plan)
+        with locked(Path(plan.out), plan.shard):
+            experiment(plan)

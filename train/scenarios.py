@@ -8,8 +8,9 @@ from torch import Tensor
 from torchbcse._aemmp.model import AEMMP
 from torchbcse._amp.prior import Prior
 from torchbcse._checks import check_choice
-from torchbcse._experiments.factory import SPLITS, build, build_array, build_channels
+from torchbcse._experiments.factory import SPLITS, build, build_array, build_channels, build_impairments
 from torchbcse._model.channels import ChannelModel
+from torchbcse._model.impairments import Impairments
 from torchbcse.train.config import Train
 
 _VARIED = ("array", "channel", "num_users", "block_length")
@@ -18,6 +19,7 @@ _VARIED = ("array", "channel", "num_users", "block_length")
 class Scenario(NamedTuple):
     model: AEMMP  # for this array and these users
     channels: dict[str, ChannelModel | Tensor]  # for each split
+    impairments: Impairments | None
     block_length: int
 
 
@@ -41,7 +43,9 @@ def scenarios_of(config: Train) -> list[Scenario]:
             for name, part in first.named_children():
                 setattr(model, name, part)
         channels = {split: build_channels(own.channel, array, own.num_users, split) for split in SPLITS}
-        scenarios.append(Scenario(model, channels, own.block_length))
+        # The run's impairments apply to a scenario's own channel too, unless that names others.
+        impairments = build_impairments((config.channel | own.channel).get("impairments") or {})
+        scenarios.append(Scenario(model, channels, impairments, own.block_length))
     return scenarios
 
 

@@ -2,6 +2,7 @@
 # `given` names truths that the call gets as keywords: grid, noise_var, h.
 known_channel: {_target_: torchbcse.baselines.KnownChannel, given: [h, noise_var]}
 receiver: {_target_: torchbcse.BlindReceiver}
+refined: {_target_: torchbcse.AEMMP.pretrained, name: refined}
 learned: {_target_: torchbcse.AEMMP.pretrained, name: searched}
 aemmp: {_target_: torchbcse.AEMMP}
 aemmp_iid: {_target_: torchbcse.AEMMP, support: iid}

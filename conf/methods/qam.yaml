@@ -1,6 +1,7 @@
 # Blind methods send ID labels, so that their users are told apart without the truth.
 known_channel: {_target_: torchbcse.baselines.KnownChannel, given: [h, noise_var]}
 receiver: {_target_: torchbcse.BlindReceiver, labels: true}
+refined: {_target_: torchbcse.AEMMP.pretrained, name: refined, labels: true}
 learned: {_target_: torchbcse.AEMMP.pretrained, name: searched, labels: true}
 aemmp: {_target_: torchbcse.AEMMP, labels: true}
 aemmp_iid: {_target_: torchbcse.AEMMP, support: iid, labels: true}

@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - impairments@sweep.impairments # a list for any of them; each is swept on its own
+  - _self_
+
 constellation: gaussian
 only: null # names of the methods to run; null runs all
 batch_size: 25

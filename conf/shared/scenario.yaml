@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - impairments@channel.impairments
+  - _self_
+
 seed: 0
 num_users: 8
 block_length: 100

@@ -1,5 +1,6 @@
 """Models as plain data. ``AEMMP.save`` and the trainer write the same record, under the key ``torchbcse``."""
 
+import io
 import json
 import pickle
 import warnings
@@ -84,7 +85,14 @@ def write(record: dict[str, Any], path: str | PathLike[str], overwrite: bool) ->
         if Path(path).suffix == ".json":
             temporary.write_text(json.dumps({KEY: record}, default=_tensor_as_json) + "\n")
         else:
-            torch.save({KEY: record}, temporary)
+            temporary.write_bytes(as_torch_file({KEY: record}))
+
+
+def as_torch_file(contents: dict[str, Any]) -> bytes:
+    """What ``torch.save`` writes. On a full disk it raises an error of its own, which hides the cause."""
+    file = io.BytesIO()
+    torch.save(contents, file)
+    return file.getvalue()
 
 
 def shipped_names() -> list[str]:

@@ -1,10 +1,19 @@
 """Output files that are whole or absent, and never replace another unasked. Standard library only."""
 
+import errno
 import os
+import re
 import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PART = re.compile(r"\.(?P<stem>.*)\.[0-9a-f]{8}\.part(?P<suffix>\.[^.]*)?")
+_MOST_STEM = 40  # characters of a file's name that its temporary file repeats
+_PROGRAM_START = time.time()
+_DAY = 24 * 3600
 
 
 def check_output(path: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -36,17 +45,47 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path
             temporary.replace(target)
         else:
             _publish_new(temporary, target)
+    except FileExistsError:
+        raise
+    except OSError as error:
+        raise write_failure(target, error) from None
     finally:
         temporary.unlink(missing_ok=True)
+    remove_leftovers(target.parent, before=_PROGRAM_START, of=target)
+
+
+def write_failure(path: Path, error: OSError) -> OSError:
+    """The error again, with the path that the user knows: a full disk's names none."""
+    cause = os.strerror(error.errno) if error.errno else error
+    remedy = "make room, or choose" if error.errno in FULL_DISK else "choose"
+    return type(error)(f"cannot write {path}: {cause}; {remedy} another place")
+
+
+def remove_leftovers(folder: Path, before: float, of: Path | None = None) -> None:
+    """Delete the temporary files that killed writers left in ``folder``.
+
+    Args:
+        before: A time, in seconds since 1970. A file that changed after it may be a running writer's.
+        of: Those of any other file than this must have been still for a day.
+    """
+    for path in folder.glob(".*.part*"):
+        if match := _PART.fullmatch(path.name):
+            is_meant = of is None or (of.stem[:_MOST_STEM], of.suffix) == (
+                match["stem"],
+                match["suffix"] or "",
+            )
+            with suppress(OSError):  # gone already, or another user's
+                if path.stat().st_mtime < (before if is_meant else time.time() - _DAY):
+                    path.unlink()
 
 
 def _create_beside(target: Path) -> Path:
     # Not mkstemp: its files are private to their owner, and a result should follow the umask.
-    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{target.suffix}")
+    temporary = target.with_name(f".{target.stem[:_MOST_STEM]}.{secrets.token_hex(4)}.part{target.suffix}")
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
-        raise type(error)(f"cannot write {target}: {error.strerror}; choose another place") from None
+        raise write_failure(target, error) from None
     return temporary
 
 

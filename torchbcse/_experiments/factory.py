@@ -1,5 +1,6 @@
 """Objects from configuration entries, with errors that name the entry."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from torch import Tensor
 
 from torchbcse._checks import check_choice, check_flag, check_number
 from torchbcse._core.algebra import power
-from torchbcse._files.array_file import array_in_file
+from torchbcse._files.array_file import array_in_file, split_variable
 from torchbcse._files.channels import load_channels
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelModel
+from torchbcse._model.impairments import Impairments
 
 SPLITS = ("train", "validation", "test")
 
@@ -34,26 +36,52 @@ def build(key: str, entry: dict[str, Any], **arguments: Any) -> Any:
         raise ValueError(f"{key}: {type(error).__name__}: {error}") from None
 
 
+def is_from_file(entry: dict[str, Any]) -> bool:
+    return "path" in entry and "_target_" not in entry
+
+
+def with_variable_apart(entry: dict[str, Any]) -> dict[str, Any]:
+    """An entry whose ``path`` may be ``FILE:NAME``, as on the command line, with NAME as its ``variable``."""
+    path, variable = split_variable(str(entry["path"])) if is_from_file(entry) else (None, None)
+    if variable is None:
+        return entry
+    if entry.get("variable") not in (None, variable):
+        raise ValueError(f"path={entry['path']} and variable={entry['variable']} disagree; give one name")
+    return entry | {"path": str(path), "variable": variable}
+
+
 def build_array(entry: dict[str, Any]) -> AntennaArray:
-    from_file = "path" in entry and "_target_" not in entry
-    array = (
-        build("array", {"_target_": array_in_file, **entry}).build() if from_file else build("array", entry)
-    )
+    if is_from_file(entry):
+        array = build("array", {"_target_": array_in_file, **with_variable_apart(entry)}).build()
+    else:
+        array = build("array", entry)
     if not isinstance(array, AntennaArray):
         raise ValueError(f"array._target_ must build a torchbcse.AntennaArray, not {type(array).__name__}")
     return array
+
+
+def build_impairments(settings: dict[str, Any]) -> Impairments | None:
+    """What ``channel.impairments`` names, or None if that changes nothing."""
+    for name in settings:
+        check_choice("an impairment", name, [field.name for field in fields(Impairments)])
+    impairments = build("impairments", {"_target_": Impairments, **settings})
+    return None if impairments == Impairments() else impairments
+
+
+def without_impairments(channel: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in channel.items() if key != "impairments"}
 
 
 def build_channels(
     entry: dict[str, Any], array: AntennaArray, num_users: int, split: str
 ) -> ChannelModel | Tensor:
     """A channel model, or the ``split`` of a file of channels, unless the entry names its own split."""
-    if "path" not in entry or "_target_" in entry:
-        model: ChannelModel = build("channel", entry)
+    options = with_variable_apart(without_impairments(entry))
+    if not is_from_file(entry):
+        model: ChannelModel = build("channel", options)
         if not callable(getattr(model, "draw", None)):
             raise ValueError("channel._target_ must build an object with draw(array, num_users, rng)")
         return model
-    options = dict(entry)
     split = check_choice("channel.split", options.pop("split") or split, (*SPLITS, "all"))
     normalize = check_flag("channel.normalize", options.pop("normalize"))
     spread = check_number("channel.power_spread_db", options.pop("power_spread_db", 0), above=-200, most=200)

@@ -20,6 +20,7 @@ from torchbcse._experiments.store import Result, Store, fingerprint, running_ver
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelModel
 from torchbcse._model.frames import Frame
+from torchbcse._model.impairments import Impairments
 from torchbcse._model.simulation import Blocks, simulate
 
 GIVEN = ("grid", "noise_var", "h")
@@ -29,15 +30,30 @@ GIVEN = ("grid", "noise_var", "h")
 class Point:
     """One scenario of a sweep."""
 
-    place: dict[str, float]  # its value on each swept axis
+    place: dict[str, Any]  # its value on each swept axis
     identity: dict[str, Any]  # all that decides its blocks, as plain data
     array: AntennaArray
     channel: ChannelModel | Tensor
+    impairments: Impairments | None
     num_users: int
     block_length: int
     snr_db: float
     constellation: str
     seed: int
+
+    def simulate(self, frame: Frame, indices: list[int], device: torch.device | str = "cpu") -> Blocks:
+        return simulate(
+            self.array,
+            self.num_users,
+            blocks=indices,
+            block_length=self.block_length,
+            snr_db=self.snr_db,
+            frame=frame,
+            channel=self.channel,
+            impairments=self.impairments,
+            seed=self.seed,
+            device=device,
+        )
 
 
 @dataclass(frozen=True)
@@ -157,7 +173,7 @@ def _failure(error: Exception, point: Point, method: Method, indices: list[int])
     outside = [call for call in calls if not call.filename.startswith(tuple(torch.__path__))]
     own = [call for call in outside if call.filename == outside[0].filename]
     source = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
-    place = ", ".join(f"{axis}={value:g}" for axis, value in point.place.items())
+    place = ", ".join(f"{axis}={value}" for axis, value in point.place.items())
     return ValueError(
         f"methods.{method.name} failed on blocks {indices[0]} to {indices[-1]} at {place}{source}: "
         f"{type(error).__name__}: {error}. Finished results are kept. Correct it, or leave it out with "
@@ -211,16 +227,5 @@ class _Bench:
             self.batch, self.blocks_by_head = (id(point), indices), {}
         head = frame.head.numpy().tobytes()
         if head not in self.blocks_by_head:
-            self.blocks_by_head[head] = simulate(
-                point.array,
-                point.num_users,
-                blocks=indices,
-                block_length=point.block_length,
-                snr_db=point.snr_db,
-                constellation=point.constellation,
-                frame=frame,
-                channel=point.channel,
-                seed=point.seed,
-                device=self.device,
-            )
+            self.blocks_by_head[head] = point.simulate(frame, indices, self.device)
         return self.blocks_by_head[head]

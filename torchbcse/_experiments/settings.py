@@ -1,6 +1,6 @@
 """The typed settings of a scenario, and of methods that run on its blocks. The defaults are in conf/."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from omegaconf import MISSING
@@ -28,6 +28,7 @@ class Sweep:
     clusters: list[int] | None = None
     num_users: list[int] | None = None
     pilot_share: list[float] | None = None
+    impairments: dict[str, Any] = field(default_factory=dict)  # the strengths of each, swept on its own
 
 
 @dataclass

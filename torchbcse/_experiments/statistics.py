@@ -14,7 +14,7 @@ from torchbcse._experiments.tables import Row, axes_of, grouped
 
 _RESAMPLES = 1000
 _NMSE = ("nmse_x", "nmse_x_reference", "nmse_h", "nmse_h_reference")
-_AVERAGED = ("rate", "ser", "ber", "goodput", "ok", "good", "users_right")
+_AVERAGED = ("rate", "ser", "ber", "goodput", "ok", "good", "good_and_ok", "wrong_and_ok", "users_right")
 Values = NDArray[np.float64]  # (replicates, blocks); NaN where a block does not count
 
 
@@ -37,7 +37,7 @@ MEASURES = {
 def summarise(rows: Sequence[Row]) -> list[Row]:
     """A row for each point, method and measure. ``trials`` is the number of blocks that count in it."""
     axes, summary = axes_of(rows), []
-    for key, group in grouped(rows, *axes, "method").items():
+    for key, group in grouped([_with_outcome(row) for row in rows], *axes, "method").items():
         for measure, (column, statistic, among) in MEASURES.items():
             if not any(column in row for row in group):
                 continue
@@ -54,6 +54,14 @@ def summarise(rows: Sequence[Row]) -> list[Row]:
                 row |= metrics.summarize(torch.from_numpy(values)) | {"mean_db": float(values.mean())}
             summary.append(row)
     return summary
+
+
+def _with_outcome(row: Row) -> Row:
+    """Adds whether a block was ok and right, or ok and wrong. With QAM, one wrong symbol makes it wrong."""
+    if "good" not in row:
+        return row
+    wrong = 1 - row["good"] if "ser" in row else row["bad"]
+    return row | {"good_and_ok": row["good"] * row["ok"], "wrong_and_ok": wrong * row["ok"]}
 
 
 def compare(rows: Sequence[Row], method: str, against: str) -> list[Row]:

@@ -1,6 +1,7 @@
 """Tidy CSV files: one row for each observation, one column for each variable."""
 
 import csv
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,17 @@ from typing import Any
 from torchbcse._core.atomic import atomic_write
 
 FORMAT_VERSION = 1
-AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users", "pilot_share")
+SETTING_AXES = ("snr_db", "block_length", "num_antennas", "clusters", "num_users", "pilot_share")
+_AXES = (*SETTING_AXES, "impairment", "strength")
 Row = dict[str, Any]
 
 _REQUIRED = ("snr_db", "method", "replicate", "block")
 # Blocks that 0.1.0 stored lack these, and may share a table with newer ones.
 _NEWER = {"bound", "predicted_less_true", "good", "bad", "users_right", "wrong_bits", "predicted_wrong_bits"}
 _REMEDY = "run again without redraw=true, which rebuilds it from the stored blocks"
-_TEXT = ("method", "against", "measure")
+_TEXT = ("method", "against", "measure", "impairment")
+# A spreadsheet would run such text as a formula, so its cell starts with one more apostrophe.
+_FORMULA = re.compile(r"['\s]*[-=+@]")
 
 
 def write_table(rows: Sequence[Row], path: Path) -> None:
@@ -80,12 +84,13 @@ def grouped(rows: Sequence[Row], *columns: str) -> dict[tuple[Any, ...], list[Ro
 
 
 def axes_of(rows: Sequence[Row]) -> list[str]:
-    return [axis for axis in AXES if axis in rows[0]]
+    return [axis for axis in _AXES if axis in rows[0]]
 
 
 def as_text(rows: Sequence[Row], columns: Sequence[str]) -> str:
     """A Markdown table that also reads well in a terminal."""
-    lines = [list(columns), *([_short(row.get(name, "")) for name in columns] for row in rows)]
+    cells = [columns, *([row.get(name, "") for name in columns] for row in rows)]
+    lines = [[_short(cell) for cell in line] for line in cells]
     widths = [max(len(line[index]) for line in lines) for index in range(len(columns))]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(
@@ -95,6 +100,8 @@ def as_text(rows: Sequence[Row], columns: Sequence[str]) -> str:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if _FORMULA.match(value) else value
     if isinstance(value, list):
         return " ".join(f"{part:.2f}" for part in value)
     return f"{value:.7g}" if isinstance(value, float) else str(value)
@@ -103,10 +110,10 @@ def _cell(value: Any) -> str:
 def _short(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() or abs(value) >= 1000 else f"{value:.3g}"
-    return str(value)
+    return str(value).replace("|", r"\|")
 
 
 def _value(name: str, cell: str) -> Any:
     if name in _TEXT:
-        return cell
+        return cell.removeprefix("'") if _FORMULA.match(cell) else cell
     return [float(part) for part in cell.split()] if name == "nmse_by_round" else float(cell)

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torchbcse._aemmp.model import AEMMP
 from torchbcse._experiments.runner import Point
-from torchbcse._model.simulation import simulate
 
 _MOST_TRACED_LAYERS = 300
 
@@ -38,8 +37,7 @@ def damping_traces(models: dict[str, Any], point: Point) -> dict[str, Tensor]:
             model = copy.deepcopy(original)
             model.damping = recorder = _Recorder(model.damping)
             model.kernel, model.compile_mode = "torch", None
-            scenario = {key: getattr(point, key) for key in ("block_length", "snr_db", "channel", "seed")}
-            model(simulate(point.array, point.num_users, frame=model.frame, **scenario).y)
+            model(point.simulate(model.frame, [0]).y)
             if recorder.weights:
                 traces[name] = torch.cat(recorder.weights)
     return traces

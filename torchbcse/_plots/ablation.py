@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,8 @@ from matplotlib.figure import Figure
 from torchbcse._aemmp.schedules import Schedule
 from torchbcse._experiments.tables import Row, grouped
 from torchbcse._plots.experiments import MEASURE_LABELS, draw_curves
-from torchbcse._plots.style import Looks, looks
+from torchbcse._plots.style import Looks, labels_of, looks
+from torchbcse._plots.text import add_legend
 
 _DAMPING_GROUPS = ("linear stage", "bilinear stage", "S", "X")
 _PER_ROUND = {
@@ -57,7 +57,7 @@ def schedules(by_method: Mapping[str, Sequence[Schedule]], starts: Starts, snr_d
             panel.set_title(title, fontsize=9)
             panel.set_xlabel("Layer" if column < len(_DAMPING_GROUPS) else "Round")
             panel.grid(alpha=0.3)
-    _legend(figure, list(panels.flat), "outside lower center", 7)
+    add_legend(figure, labels_of(styles), loc="outside lower center", ncols=7)
     figure.suptitle(f"Schedules for a block at {snr_db:g} dB")
     return figure
 
@@ -86,15 +86,6 @@ def _panel_per_start(
     for panel, kind in zip(panels, kinds, strict=True):
         draw(panel, [row for row in rows if starts.get(row["method"], kind) == kind], styles)
         panel.set_title(f"{kind.capitalize()} start")
-    _legend(figure, list(panels), "outside right center", 1)
+    add_legend(figure, labels_of(styles), loc="outside right center")
     figure.suptitle(title)
     return figure
-
-
-def _legend(figure: Figure, panels: Sequence[Axes], place: Any, columns: int) -> None:
-    lines = {
-        label: line
-        for panel in panels
-        for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(list(lines.values()), list(lines), loc=place, ncols=columns, frameon=False)

@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib
-from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.mathtext import MathTextParser
 
 from torchbcse._plots.saving import save_picture
+from torchbcse._plots.text import literal, with_maths
 
 
 class Look(NamedTuple):
-    label: str
+    label: str  # as matplotlib reads it
     color: str
     marker: str
     linestyle: str = "-"
@@ -81,21 +80,25 @@ def looks(methods: Iterable[str], chosen: Mapping[str, Any] | None = None, arms:
             free, first = free or list(_SPARE), zlib.crc32(method.encode()) % len(_SPARE)
             spare = next(pair for pair in _SPARE[first:] + _SPARE[:first] if pair in free)
             free.remove(spare)
-            look = Look(method, *spare)
+            look = Look(literal(method), *spare)
         if arms:  # one name for an arm, in the verdict, the tables and the figures
-            look = look._replace(label=method)
-        found[method] = look._replace(**(chosen or {}).get(method, {}))
+            look = look._replace(label=literal(method))
+        own = dict((chosen or {}).get(method, {}))
+        if "label" in own:
+            own["label"] = with_maths(str(own["label"]))
+        found[method] = look._replace(**own)
     return found
+
+
+def labels_of(styles: Looks) -> list[str]:
+    return [look.label for look in styles.values()]
 
 
 def check_looks(chosen: Mapping[str, Any]) -> None:
     """Refuse what matplotlib would, before the run and not after it."""
     for method, fields in chosen.items():
         try:
-            look = Look(method, "black", "o")._replace(**fields)
-            Line2D([], [], **look._asdict())
-            if is_math_text(str(look.label)):
-                MathTextParser("path").parse(look.label)
+            Line2D([], [], **Look(method, "black", "o")._replace(**fields)._asdict())
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"looks.{method} takes matplotlib's label, color, marker and linestyle: {error}"

@@ -30,7 +30,8 @@ def default_title(settings: Mapping[str, Any] | None, summary: Sequence[Row], is
         fixed = {key: settings[key] for key in ("num_users", "block_length")}
         fixed["num_antennas"] = settings["array"].get("num_antennas")
         qam = "" if settings["constellation"] == "gaussian" else settings["constellation"].upper()
-        names = [_name(settings["array"]), _name(settings["channel"]), qam]
+        impaired = "impaired" if "impairments" in settings["channel"] else ""
+        names = [_name(settings["array"]), _name(settings["channel"]), impaired, qam]
     for axis in axes_of(summary):
         first, *others = {row[axis] for row in summary}
         fixed[axis] = None if others else first

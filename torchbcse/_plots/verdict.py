@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbcse._experiments.tables import Row, grouped
 from torchbcse._experiments.verdict import lines_of, long_lines_of
 from torchbcse._plots.style import Looks
+from torchbcse._plots.text import add_legend, literal
 from torchbcse.metrics import FAILURE_DB
 
 _COLUMN_INCHES, _POINTS, _LINE_INCHES = 3.5, 7, 0.14
@@ -30,7 +31,7 @@ def error_against_depth(blocks: Sequence[Row], styles: Looks, beside: Sequence[s
     for name, arms in series.items():
         depths = [rows[0]["layers"] for rows in arms]
         nmse = [np.array([row["nmse_x"] for row in rows]) for rows in arms]
-        line: dict[str, Any] = styles[arms[0][0]["method"]]._replace(label=name)._asdict()
+        line: dict[str, Any] = styles[arms[0][0]["method"]]._replace(label=literal(name))._asdict()
         error.plot(depths, [values.mean() for values in nmse], **line, markersize=4, linewidth=1)
         failed.plot(
             depths, [100 * (values > FAILURE_DB).mean() for values in nmse], **line, markersize=4, linewidth=1
@@ -74,7 +75,7 @@ def damping_over_layers(traces: Mapping[str, Tensor], styles: Looks, snr_db: flo
     for name, trace in traces.items():
         layers, color = np.arange(2, len(trace) + 2), styles[name].color  # the first layer is undamped
         panel.fill_between(layers, trace.amin(-1), trace.amax(-1), color=color, alpha=0.12, linewidth=0)
-        panel.plot(layers, trace.mean(-1), color=color, label=name, linewidth=1)
+        panel.plot(layers, trace.mean(-1), color=color, label=literal(name), linewidth=1)
     panel.set_ylim(bottom=0)
     _label(panel, f"Layer, in one block at {snr_db:g} dB", "Weight of the new value")
     _legend(figure, panel)
@@ -94,8 +95,4 @@ def _label(panel: Axes, across: str, up: str) -> None:
 
 def _legend(figure: Figure, panel: Axes) -> None:
     labels = [str(line.get_label()) for line in panel.lines]
-    legend = figure.legend(
-        panel.lines, labels, loc="outside lower center", ncols=2, frameon=False, fontsize=_POINTS
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    add_legend(figure, labels, loc="outside lower center", ncols=2, fontsize=_POINTS)

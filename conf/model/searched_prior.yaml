@@ -1,4 +1,4 @@
-# The searched start, with the unmixing step and our network prior.
+# The searched start, with the unmixing step and our network prior, all untrained.
 defaults:
   - searched
   - _self_
