@@ -1,7 +1,7 @@
 """Measures of an estimate against the truth, one value per block.
 
-Signals are ``(..., K, T)`` and channels ``(..., N, K)``. An estimate may have more users than the truth.
-NMSE is in dB. NumPy arrays serve as well as tensors, and results are on the device of the estimate.
+A block has N antennas, K users and T symbols. NumPy arrays serve as well as tensors, and results are on the
+device of the estimate.
 """
 
 import math
@@ -36,7 +36,12 @@ FAILURE_DB = -15.0  # a block whose aligned NMSE is above this has failed
 
 @accepts_numpy
 def match_users(x_hat: Tensor, x: Tensor) -> Tensor:
-    """For each true user, its row of ``x_hat`` ``(..., K)``, in the order of least aligned error."""
+    """For each true user, its row of ``x_hat``: ``(..., K)``, in the order of least aligned error.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+    """
     _check_covers(x_hat, x)
     x_hat = _finite(x_hat.detach()).to(torch.complex128)
     return best_assignment(power(x.to(x_hat) @ x_hat.mH) / _energy(x_hat).unsqueeze(-2))
@@ -44,45 +49,89 @@ def match_users(x_hat: Tensor, x: Tensor) -> Tensor:
 
 @accepts_numpy
 def aligned_nmse(x_hat: Tensor, x: Tensor) -> Tensor:
-    """NMSE of X after the best order of users and the best complex gain for each."""
+    """NMSE of X in dB ``(...)``, after the best order of users and the best complex gain for each.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+    """
     return _nmse(_best_gain(_matched(x_hat, x), x), x)
 
 
 @accepts_numpy
 def reference_nmse(x_hat: Tensor, x: Tensor) -> Tensor:
-    """The paper's NMSE of X: users in the best order, each with the gain that the estimator gave it."""
+    """The paper's NMSE of X in dB ``(...)``: the best order, with the gains that the estimator gave.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+    """
     return _nmse(_matched(x_hat, x), x)
 
 
 @accepts_numpy
 def channel_nmse(h_hat: Tensor, h: Tensor, order: Tensor, *, aligned: bool = True) -> Tensor:
-    """NMSE of H with users in ``order`` (from ``match_users``), and, if ``aligned``, their best gains."""
+    """NMSE of H in dB ``(...)``.
+
+    Args:
+        h_hat: The estimated channel, complex ``(..., N, K or more)``.
+        h: The true channel, complex ``(..., N, K)``.
+        order: Each true user's column of ``h_hat``, ``(..., K)``, from ``match_users``.
+        aligned: Whether each user first gets its best complex gain.
+    """
     columns = take_rows(_finite(h_hat).mT, order)
     return _nmse(_best_gain(columns, h.mT) if aligned else columns, h.mT)
 
 
 @accepts_numpy
 def symbol_error_rate(x_hat: Tensor, x: Tensor, constellation: str, *, skip: int = 0) -> Tensor:
-    """Share of wrong symbols after the first ``skip``. Users are matched; phases are left as they are."""
+    """Share of wrong symbols ``(...)``. Users are matched; phases are left as they are.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+        constellation: A name, such as ``"16qam"``.
+        skip: How many symbols at the start do not count, such as pilots.
+    """
     return _wrong_bits(_matched(x_hat, x), x, constellation, skip).any(-1).double().mean((-2, -1))
 
 
 @accepts_numpy
 def bit_error_rate(x_hat: Tensor, x: Tensor, constellation: str, *, skip: int = 0) -> Tensor:
-    """Share of wrong bits, counted as ``symbol_error_rate`` counts symbols."""
+    """Share of wrong bits ``(...)``. Users are matched; phases are left as they are.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+        constellation: A name, such as ``"16qam"``.
+        skip: How many symbols at the start do not count, such as pilots.
+    """
     return _wrong_bits(_matched(x_hat, x), x, constellation, skip).double().mean((-3, -2, -1))
 
 
 @accepts_numpy
 def goodput(x_hat: Tensor, x: Tensor, frame: Frame) -> Tensor:
-    """Payload bits in error-free user frames. Row k must be user k: the truth matches nothing here."""
+    """Payload bits a block ``(...)`` in error-free user frames. Row k must be user k: nothing is matched.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+        frame: What was sent; its head does not count.
+    """
     wrong = _wrong_bits(_first_users(x_hat, x), x, frame.constellation.name, frame.overhead).flatten(-2)
     return (~wrong.any(-1)).sum(-1) * wrong.shape[-1]
 
 
 @accepts_numpy
 def blind_rate(x_hat: Tensor, x: Tensor, num_pilots: int = 1, *, labels: bool = True) -> Tensor:
-    """Sum rate in bits per symbol time, less the reference symbol and the ID labels; eq. (46)."""
+    """Sum rate in bits per symbol time ``(...)``, less the reference symbol and the ID labels; eq. (46).
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+        num_pilots: How many symbols of a block are known.
+        labels: Whether each user is charged ``ceil(log2 K)`` bits for its ID.
+    """
     users, length = x.shape[-2:]
     label_bits = users * math.ceil(math.log2(users)) if labels else 0
     return (1 - num_pilots / length) * _sum_rate(_matched(x_hat, x), x) - label_bits / length
@@ -90,14 +139,26 @@ def blind_rate(x_hat: Tensor, x: Tensor, num_pilots: int = 1, *, labels: bool = 
 
 @accepts_numpy
 def training_rate(x_hat: Tensor, x: Tensor, num_pilots: int) -> Tensor:
-    """Sum rate in bits per symbol time of the data after ``num_pilots`` pilots; eq. (47)."""
+    """Sum rate in bits per symbol time ``(...)`` with pilots; eq. (47). Row k must be user k.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+        num_pilots: How many symbols at the start are pilots.
+    """
     data = slice(num_pilots, None)
     return (1 - num_pilots / x.shape[-1]) * _sum_rate(_first_users(x_hat, x)[..., data], x[..., data])
 
 
 @accepts_numpy
 def known_channel_estimate(y: Tensor, h: Tensor, noise_var: Tensor | float) -> Tensor:
-    """LMMSE detection with the true H, free of bias. Its aligned NMSE is the known-channel bound."""
+    """LMMSE symbols ``(..., K, T)`` from the true H, free of bias. Their aligned NMSE is the bound.
+
+    Args:
+        y: The received block, complex ``(..., N, T)``.
+        h: The true channel, complex ``(..., N, K)``.
+        noise_var: The noise power of one entry of ``y``, not in dB: a number, or ``(...)``.
+    """
     noise = torch.as_tensor(noise_var, dtype=torch.float64, device=y.device)
     x_hat, error = lmmse(y.to(torch.complex128), h.to(torch.complex128), noise)
     return (x_hat / (1 - error).clamp_min(1e-12)).to(y.dtype)
@@ -105,10 +166,16 @@ def known_channel_estimate(y: Tensor, h: Tensor, noise_var: Tensor | float) -> T
 
 @accepts_numpy
 def training_loss(x_hat: Tensor, x: Tensor, h_hat: Tensor | None = None, h: Tensor | None = None) -> Tensor:
-    """The mean of the block's aligned NMSE and its users' own, in dB; the matching is detached.
+    """The mean of the block's aligned NMSE and its users' own, in dB ``(...)``; the matching is detached.
 
     The first follows the worst users and the second the typical one. A loss that is not in dB would see
-    only the failed blocks. Given ``h_hat`` and ``h``, a quarter of the loss is the same measure of H.
+    only the failed blocks.
+
+    Args:
+        x_hat: The estimated symbols, complex ``(..., K or more, T)``.
+        x: The sent symbols, complex ``(..., K, T)``.
+        h_hat: The estimated channel, complex ``(..., N, K or more)``.
+        h: The true one, ``(..., N, K)``. With both, a quarter of the loss is the same measure of H.
     """
     order = match_users(x_hat, x)
 
@@ -122,7 +189,7 @@ def training_loss(x_hat: Tensor, x: Tensor, h_hat: Tensor | None = None, h: Tens
 
 @accepts_numpy
 def summarize(nmse_db: Tensor) -> dict[str, float]:
-    """Quartiles of per-block NMSE, its linear mean in dB, and the share of failed blocks."""
+    """Quartiles of ``nmse_db`` (any shape, in dB), its linear mean in dB, and the share of failed blocks."""
     values = nmse_db.detach().double().flatten().cpu().nan_to_num(0.0)
     lower, median, upper = values.quantile(values.new_tensor([0.25, 0.5, 0.75])).tolist()
     return {

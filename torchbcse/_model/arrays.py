@@ -15,7 +15,7 @@ from torchbcse._tensors import accepts_numpy
 
 
 class AntennaArray:
-    """Base of all arrays. A subclass passes its size to ``__init__`` and writes ``steering``.
+    """Base of all arrays. A subclass passes ``num_antennas``, N, to ``__init__`` and writes ``steering``.
 
     Angles are in radians: ``(..., L)`` where ``num_angles`` is 1, and ``(..., L, 2)``, azimuth then
     elevation, where it is 2. An array that sees all round sets ``azimuth_limit`` to pi.
@@ -38,7 +38,7 @@ class AntennaArray:
 
     @accepts_numpy
     def steering_derivative(self, angles: Tensor) -> Tensor:
-        """Derivative of each response in its own angle: ``(..., N, L)``, or ``(..., N, L, 2)`` for two.
+        """Each response's slope per radian of its ``angles``: ``(..., N, L)``, or ``(..., N, L, 2)`` for two.
 
         This default takes central differences in float64, which also work under ``inference_mode``.
         """
@@ -132,7 +132,7 @@ class LinearArray(PlaneWaveArray):
 
     @staticmethod
     def irregular(num_antennas: int, seed: int = 0) -> "LinearArray":
-        """The paper's irregular array: gaps drawn evenly from 0.4 to 0.5 wavelengths."""
+        """The paper's irregular array of ``num_antennas``: ``seed`` draws gaps of 0.4 to 0.5 wavelengths."""
         count = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
         gaps = np.random.default_rng(seed).uniform(0.4, 0.5, count - 1)
         return LinearArray(np.concatenate([[0.0], gaps.cumsum()]))
@@ -142,7 +142,10 @@ class LinearArray(PlaneWaveArray):
 
 
 class ULA(LinearArray):
-    """Uniform linear array with ``spacing`` in wavelengths; eq. (2)."""
+    """Uniform linear array of ``num_antennas``, with ``spacing`` in wavelengths; eq. (2).
+
+    ``sign`` is that of the steering phase: -1 in the paper, +1 in 3GPP and Sionna.
+    """
 
     def __init__(self, num_antennas: int, spacing: float = 0.5, *, sign: int = -1) -> None:
         count = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
@@ -154,7 +157,10 @@ class ULA(LinearArray):
 
 
 class ArbitraryArray(PlaneWaveArray):
-    """Antennas at ``positions`` ``(N, 3)``, in wavelengths, with boresight along +x and z up."""
+    """Antennas at ``positions`` ``(N, 3)``, in wavelengths, with boresight along +x and z up.
+
+    ``sign`` is that of the steering phase: -1 in the paper, +1 in 3GPP and Sionna.
+    """
 
     num_angles = 2
 
@@ -166,11 +172,13 @@ class ArbitraryArray(PlaneWaveArray):
 
 
 class URA(ArbitraryArray):
-    """Uniform rectangular array.
+    """Uniform rectangular array of ``columns`` by ``rows`` antennas, with ``spacing`` in wavelengths.
 
     ``plane="upright"`` is a panel that faces +x: antenna ``rows * column + row``, with columns along +y
     and rows running down, as in Sionna. ``plane="horizontal"`` is the paper's (50): antenna
     ``columns * row + column``; its default grid reaches 35 degrees from the horizon.
+
+    ``sign`` is that of the steering phase: -1 in the paper, +1 in 3GPP and Sionna.
     """
 
     def __init__(
@@ -198,9 +206,10 @@ class URA(ArbitraryArray):
 
 
 class LensArray(AntennaArray):
-    """Lens antenna array, eq. (3). ``length`` is the lens's in wavelengths, ``(N - 1) / 2`` by default.
+    """Lens antenna array with ``num_antennas`` ports, N; eq. (3).
 
-    ``sign=+1`` mirrors the angles, as it does for the other arrays.
+    ``length`` is the lens's in wavelengths, ``(N - 1) / 2`` by default. ``sign=+1`` mirrors the angles, as it
+    does for the other arrays.
     """
 
     def __init__(self, num_antennas: int, length: float | None = None, *, sign: int = -1) -> None:

@@ -56,7 +56,10 @@ class Batched:
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> Self:
-        """A copy on ``device``, or in the precision of ``dtype``. Real fields stay real, and flags flags."""
+        """A copy on ``device``, or in the precision of ``dtype``. Real fields stay real, and flags flags.
+
+        ``non_blocking`` is as in ``Tensor.to``.
+        """
         if isinstance(device, Tensor):
             dtype, device = device.dtype, device.device
         elif isinstance(device, torch.dtype):

@@ -27,8 +27,11 @@ class ChannelModel(Protocol):
 class ClusteredChannel:
     """Clusters of plane waves with CN(0, 1) gains, eq. (6).
 
-    Cluster centres are uniform over the array's azimuths and, where it resolves elevation, within
-    ``max_elevation_deg`` of the horizon. Paths are uniform over ``spread_deg`` in each angle.
+    Args:
+        clusters: For each user. Their centres are uniform over the array's azimuths.
+        paths: In each cluster.
+        spread_deg: A cluster's paths are uniform over this width, in each angle.
+        max_elevation_deg: Where the array resolves elevation, centres lie within this of the horizon.
     """
 
     clusters: int = 3
@@ -44,6 +47,7 @@ class ClusteredChannel:
                 raise ValueError(f"{name} must not be negative, got {getattr(self, name)}")
 
     def draw(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> ChannelDraw:
+        """One block's channel ``(N, K)`` from ``num_users`` users to ``array``, drawn with ``rng``."""
         responses, gains = self._paths(array, num_users, rng)
         by_polarization = (responses @ gains).mT / math.sqrt(gains.shape[-1])
         return ChannelDraw(by_polarization.flatten(1).mT)
@@ -69,6 +73,7 @@ class KnownGridChannel:
         check_number("sparsity", self.sparsity, above=0, most=1)
 
     def draw(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> ChannelDraw:
+        """One block's channel ``(N, K)`` from ``num_users`` users to ``array``, drawn with ``rng``."""
         if array.num_angles != 1:
             raise ValueError(
                 f"the known-grid channel needs an array with one angle, such as a ULA; got {array}"

@@ -14,8 +14,9 @@ _BITS_PER_SYMBOL = {"gaussian": 0, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 
 
 @dataclass(frozen=True)
 class Constellation:
-    """Symbols of unit mean power: ``"gaussian"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
+    """Symbols of unit mean power.
 
+    ``name`` is ``"gaussian"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
     Bits lie along the last axis, symbol after symbol: T symbols have ``T * bits_per_symbol`` bits.
     """
 
@@ -36,7 +37,7 @@ class Constellation:
 
     @accepts_numpy
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Symbols ``(..., T)`` for ``bits``."""
+        """Symbols ``(..., T)`` of complex ``dtype``, for ``bits`` ``(..., T * bits_per_symbol)``."""
         self._require_qam()
         if bits.shape[-1] % self.bits_per_symbol:
             raise ValueError(
@@ -50,7 +51,7 @@ class Constellation:
 
     @accepts_numpy
     def decide(self, x: Tensor) -> Tensor:
-        """The nearest constellation point to each of ``x``."""
+        """The nearest constellation point to each of ``x``, complex and of any shape."""
         self._require_qam()
         odd = 2 * (torch.view_as_real(x.resolve_conj()) / (2 * self._half_gap)).floor() + 1
         return torch.view_as_complex(odd.clamp(1 - self._side, self._side - 1) * self._half_gap)
@@ -67,8 +68,9 @@ class Constellation:
 
     @accepts_numpy
     def llr(self, x: Tensor, variance: Tensor | float) -> Tensor:
-        """Exact log P(1) / P(0) of each bit, for symbols ``x`` seen in complex noise of ``variance``.
+        """Exact log P(1) / P(0) of each bit, for symbols ``x`` ``(..., T)`` seen in complex noise.
 
+        ``variance`` is the noise's power, not in dB: a number, or a tensor that broadcasts to ``x``.
         A variance of zero gives ratios that are huge, but finite.
         """
         if isinstance(variance, int | float) and variance < 0:

@@ -21,9 +21,14 @@ Reference = complex | Literal["default"] | None
 class Frame:
     """What each of K users sends: P known symbols (the head), then its payload.
 
-    The head is the reference symbol of (43a), followed, with ``labels``, by the user's number in
-    ``ceil(log2 K)`` bits, two to a symbol, as quarter turns of the reference. ``pilots`` ``(K, P)``
-    replaces both.
+    Args:
+        num_users: K.
+        constellation: The payload's, by a name of ``Constellation``.
+        reference: The head's first symbol, (43a): a complex number, the constellation's own by default, or
+            None for no head.
+        labels: Whether the user's number follows it, in ``ceil(log2 K)`` bits, two to a symbol, as quarter
+            turns of the reference.
+        pilots: Complex ``(K, P)``, in place of the reference and the labels.
 
     Attributes:
         head: complex128 ``(K, P)``; P is 0 with ``reference=None``.
@@ -64,7 +69,7 @@ class Frame:
 
     @accepts_numpy
     def build(self, payload: Tensor) -> Tensor:
-        """The transmitted block ``(..., K, P + D)`` for complex payload symbols ``(..., K, D)``."""
+        """The transmitted block ``(..., K, P + D)`` for complex ``payload`` symbols ``(..., K, D)``."""
         if payload.ndim < 2 or payload.shape[-2] != self.num_users or not payload.is_complex():
             raise ValueError(
                 f"payload must be complex, (..., {self.num_users}, symbols); got {payload.dtype} "

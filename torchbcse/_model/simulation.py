@@ -22,13 +22,21 @@ _CHANNEL, _SYMBOLS, _NOISE, _IMPAIRMENTS = range(4)
 
 @dataclass(frozen=True)
 class Blocks(Batched):
-    """B simulated blocks and their truth. Index, move or collate them as a tensor of blocks."""
+    """B simulated blocks and their truth. Index, move or collate them as a tensor of blocks.
 
-    y: Tensor  # complex (B, N, T)
-    h: Tensor  # complex (B, N, K)
-    x: Tensor  # complex (B, K, T)
-    noise_var: Tensor  # (B,)
-    grid: Tensor | None  # (B, L), for a channel whose angles the receiver knows
+    Attributes:
+        y: What was received, complex ``(B, N, T)``.
+        h: The channel, complex ``(B, N, K)``.
+        x: What was sent, complex ``(B, K, T)``.
+        noise_var: The mean noise power of one entry of ``y``, ``(B,)``; not in dB.
+        grid: The paths' angles in radians, ``(B, L)``, for a channel that tells the receiver; else None.
+    """
+
+    y: Tensor
+    h: Tensor
+    x: Tensor
+    noise_var: Tensor
+    grid: Tensor | None
 
     @property
     def _block_shape(self) -> torch.Size:

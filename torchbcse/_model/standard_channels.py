@@ -52,6 +52,7 @@ class SionnaChannel:
         check_count("seed", self.seed, least=0)
 
     def draw(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> ChannelDraw:
+        """One block's channel ``(N, K)`` from ``num_users`` users to ``array``, drawn with ``rng``."""
         users = torch.from_numpy(rng.choice(self.pool, num_users, replace=False))
         azimuth, elevation, amplitude = (values[users] for values in _pool(self))
         angles = torch.stack([azimuth, elevation], -1)
