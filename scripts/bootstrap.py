@@ -23,15 +23,14 @@ CPU_BUILDS = (["torch==2.13.0+cpu"], ["torch>=2.11", "--index-url", "https://dow
 
 
 def failure(*arguments: str) -> str | None:
-    """The last error of the environment's Python on these arguments, or None if it succeeds."""
+    """Run the environment's Python in silence. Returns its errors if it fails, or else None."""
     try:
         done = subprocess.run([PYTHON, *arguments], capture_output=True, text=True, errors="replace")
     except OSError as error:
         return str(error)
     if done.returncode < 0 and "pip" in arguments:  # killed, which says nothing about the package
         sys.exit("pip was stopped; run this command again, and it goes on from there")
-    lines = [line for line in done.stderr.splitlines() if line.strip() and not line.startswith("[notice]")]
-    return (lines or [f"exit code {done.returncode}"])[-1] if done.returncode else None
+    return (done.stderr.strip() or f"exit code {done.returncode}") if done.returncode else None
 
 
 def run(*arguments: str | Path, folder: Path | None = None) -> None:
@@ -51,7 +50,8 @@ def set_up(extras: str) -> None:
     install_pip()
     if sys.platform == "linux" and not HAS_NVIDIA_DRIVER:
         install_torch_for_cpu()
-    run("pip", "install", "--quiet", "--editable", f"{ROOT}{extras}")
+    if errors := failure("-m", "pip", "install", "--editable", f"{ROOT}{extras}"):
+        sys.exit(f"{errors}\npip could not install torchbcse. Once that is mended, run this command again.")
     stamp.write_bytes(wanted)
     if HAS_NVIDIA_DRIVER:  # this warns if the torch that pip chose cannot use the GPU
         subprocess.run([PYTHON, "-c", "from torchbcse._core.device import has_usable_gpu; has_usable_gpu()"])
@@ -78,20 +78,20 @@ def forget_half_installed() -> None:
 
 
 def install_pip() -> None:
-    if failure("-m", "pip", "show", "pip") and (cause := failure("-m", "ensurepip", "--default-pip")):
-        sys.exit(f"cannot put pip into {HOME}: {cause}. On Debian and Ubuntu, install python3-venv")
+    if failure("-m", "pip", "show", "pip") and (errors := failure("-m", "ensurepip", "--default-pip")):
+        sys.exit(f"{errors}\nCannot put pip into {HOME}. On Debian and Ubuntu, install python3-venv.")
     # The pip that comes with Python 3.11 rejects the packages on torch's CPU index.
-    if cause := failure("-m", "pip", "install", "pip>=25"):
-        print(f"Could not upgrade pip ({cause}).", flush=True)
+    if errors := failure("-m", "pip", "install", "pip>=25"):
+        print(f"{errors}\nCould not upgrade pip, so trying the old one.", flush=True)
 
 
 def install_torch_for_cpu() -> None:
     if not failure("-m", "pip", "show", "torch"):
         return
     for build in CPU_BUILDS:
-        if not (cause := failure("-m", "pip", "install", *build)):
+        if not (errors := failure("-m", "pip", "install", *build)):
             return
-    print(f"Could not install torch's CPU build ({cause}), so trying the default build.", flush=True)
+    print(f"{errors}\nCould not install torch's CPU build, so trying the default build.", flush=True)
 
 
 def check_types_and_imports() -> None:

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -5,6 +6,8 @@ import pytest
 
 # The tests' tensors are small, and several tests start processes of their own.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Torch, Lightning and Sionna leave a million objects for each full collection to visit.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture
