@@ -19,9 +19,11 @@ def in_tmp_path(tmp_path, monkeypatch):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """An experiment's figures by name, in place of their files."""
+    """The figures of ``experiment`` and ``ablate`` by name, in place of their files, which take seconds."""
     figures = {}
-    monkeypatch.setattr(
-        "torchbcse.train.experiment.save_for_paper", lambda figure, stem: figures.update({stem.name: figure})
-    )
+    for command in ("experiment", "ablate"):
+        monkeypatch.setattr(
+            f"torchbcse.train.{command}.save_for_paper",
+            lambda figure, stem: figures.update({stem.name: figure}),
+        )
     return figures

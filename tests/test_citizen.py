@@ -243,6 +243,7 @@ def test_torch_func_differentiates_the_loss():
 )
 def test_a_model_exports(settings, monkeypatch):
     monkeypatch.setattr("torchbcse._unmixing.start._STEPS", 2)  # tracing is slow
+    monkeypatch.setattr("torch.fx.config.do_not_emit_stack_traces", True, raising=False)
     model = AEMMP(ARRAY, 2, em_rounds=2, amp_layers=2, **settings)
     program = torch.export.export(model, (BLOCKS.y[:3],))
     assert_close(

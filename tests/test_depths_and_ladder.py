@@ -49,7 +49,7 @@ def test_each_rung_changes_one_thing_and_its_seeds_are_one_arm():
         assert all(name.startswith(prefix) for name in changed)
 
 
-def test_a_stretched_arm_repeats_each_layers_damping(capsys):
+def test_a_stretched_arm_repeats_each_layers_damping(capsys, drawn):
     short, long = Schedule(3, 2), Schedule(3, 6)
     short.damping.normal_(0, 0.3, generator=torch.Generator().manual_seed(0))
     long.damping.copy_(short.damping.repeat_interleave(3, 1))

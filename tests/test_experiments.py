@@ -53,7 +53,7 @@ def test_the_table_holds_what_a_direct_call_gives(plain):
     assert (plain / "nmse.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_a_killed_run_resumes_to_the_same_table(plain):
+def test_a_killed_run_resumes_to_the_same_table(plain, drawn):
     process = start(*EXPERIMENT, "out=a", "trials=10000")
     while process.poll() is None and len(list(Path("a").glob("store/*/[0-9]*.npz"))) < 8:
         time.sleep(0.01)
@@ -92,7 +92,7 @@ def test_a_table_that_lacks_or_repeats_a_block_is_not_drawn(edit, plain, capsys)
     assert "blocks of pilot_ls" in refused(capsys, "experiment", "out=.", "redraw=true")
 
 
-def test_nothing_is_replaced_that_could_not_be_made_again(plain, capsys):
+def test_nothing_is_replaced_that_could_not_be_made_again(plain, capsys, drawn):
     shutil.copy(plain / "blocks.csv", ".")
     Path("summary.csv").write_text("mine")
     assert "summary.csv" in refused(capsys, "experiment", "out=.", "redraw=true")
@@ -118,7 +118,7 @@ def test_the_folder_says_what_its_tables_hold(capsys, monkeypatch):
     assert not Path("~").exists()
 
 
-def test_a_version_1_folder_is_redrawn_and_continued():
+def test_a_version_1_folder_is_redrawn_and_continued(drawn):
     shutil.copytree(Path(__file__).parent / "stored" / "experiment_v1", "a")
     (old,) = read_table(Path("a/blocks.csv"))
     run("experiment", "out=a", "redraw=true")
@@ -185,7 +185,7 @@ def test_only_source_that_decides_results_makes_them_stale(edited, stale, monkey
     assert (store.running_version.__wrapped__() != before) == stale
 
 
-def test_the_number_of_users_can_be_swept():
+def test_the_number_of_users_can_be_swept(drawn):
     run(*EXPERIMENT, "out=a", "only=pilot_ls", "sweep.snr_db=30", "sweep.num_users=[2,5]", "trials=1")
     for row, users in zip(read_table(Path("a/blocks.csv")), (2, 5), strict=True):
         model = PilotLS(ULA(16), users)
@@ -224,7 +224,7 @@ def test_two_workers_give_the_same_table(launcher, plain):
     assert tables("a") == tables(plain)
 
 
-def test_other_settings_are_never_mixed_in(plain, capsys):
+def test_other_settings_are_never_mixed_in(plain, capsys, drawn):
     assert "seed" in refused(capsys, *EXPERIMENT, f"out={plain}", "seed=1")
     Path("summary.csv").write_text("mine")
     assert "summary.csv" in refused(capsys, *EXPERIMENT, "out=.")
@@ -356,7 +356,7 @@ def test_ablation_pools_seeds_and_takes_a_users_checkpoint():
     assert len(list(Path("a").glob("*.png"))) == 6
 
 
-def test_a_checkpoint_meets_rivals_of_its_start_and_depth_and_gets_the_verdict(capsys):
+def test_a_checkpoint_meets_rivals_of_its_start_and_depth_and_gets_the_verdict(capsys, drawn):
     schedule = Schedule(3, 4, signal_step=0.5)
     schedule.damping += 0.5
     AEMMP(ULA(16), 2, start="searched", schedule=schedule, unmixing=True).save("mine.pt")

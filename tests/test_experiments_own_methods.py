@@ -10,7 +10,7 @@ from commands import SMALL, refused, run
 from torchbcse import ULA, simulate
 from torchbcse._experiments.tables import read_table
 
-pytestmark = pytest.mark.usefixtures("in_tmp_path")
+pytestmark = pytest.mark.usefixtures("in_tmp_path", "drawn")
 MINE = ["experiment", *SMALL, "sweep.snr_db=30", "trials=4", "batch_size=2", "only=mine", "out=a"]
 METHOD = """
 import random

@@ -61,15 +61,11 @@ def test_names_and_titles_in_a_released_table_are_drawn_as_text(drawn):
     assert "'=1+1" in Path("summary.csv").read_text()
 
 
-def test_an_ablation_draws_its_arms_names_as_text(monkeypatch):
-    figures = {}
-    monkeypatch.setattr(
-        "torchbcse.train.ablate.save_for_paper", lambda figure, stem: figures.update({stem.name: figure})
-    )
+def test_an_ablation_draws_its_arms_names_as_text(drawn):
     AEMMP.pretrained(ULA(16), 2, name="learned_damping_30").save("_a$_$b.pt")
     run("ablate", *SMALL, "methods=none", "trials=2", "sweep.snr_db=30", "checkpoints='_a$_$b.pt'")
-    assert len(figures) == 6
-    assert not [name for name, figure in figures.items() if ">_a$_$b<" not in drawn_text(figure)]
+    assert len(drawn) == 6
+    assert not [name for name, figure in drawn.items() if ">_a$_$b<" not in drawn_text(figure)]
 
 
 @pytest.mark.parametrize(
@@ -88,7 +84,7 @@ def test_a_second_run_in_a_folder_is_refused(command, capsys):
     assert not Path("a").exists()
 
 
-def test_shards_work_side_by_side_but_none_twice(capsys):
+def test_shards_work_side_by_side_but_none_twice(capsys, drawn):
     with locked(Path("a"), shard=1):
         run(*EXPERIMENT, "shards=2", "shard=0", "batch_size=1")
         assert "another run" in refused(capsys, *EXPERIMENT, "shards=2", "shard=1")
