@@ -1,6 +1,7 @@
 """Per-block results on disk: a folder for each pair of scenario and method, a file for each batch."""
 
 import hashlib
+import io
 import json
 from dataclasses import dataclass
 from functools import cache
@@ -37,10 +38,12 @@ class Store:
         folder = self.root / fingerprint(identity)
         folder.mkdir(parents=True, exist_ok=True)
         arrays: dict[str, Any] = {name: value.cpu().double().numpy() for name, value in values.items()}
+        settings = json.dumps(identity | {"computed_by": self.version(identity)}, sort_keys=True)
+        file = io.BytesIO()  # on a full disk, an older NumPy prints a traceback of its own
+        np.savez(file, format_version=FORMAT_VERSION, settings=settings, block=blocks, **arrays)
         # A file of this name holds the same results, or stale ones that are all computed again by now.
         with atomic_write(folder / f"{blocks[0]}-{blocks[-1]}.npz", overwrite=True) as temporary:
-            settings = json.dumps(identity | {"computed_by": self.version(identity)}, sort_keys=True)
-            np.savez(temporary, format_version=FORMAT_VERSION, settings=settings, block=blocks, **arrays)
+            temporary.write_bytes(file.getvalue())
 
     def read(self, identity: dict[str, Any]) -> dict[int, Result]:
         """Each stored block, by its index. Of two results the running version's wins, or else the later."""
