@@ -11,6 +11,7 @@ from ._amp.belief import Belief as Belief
 from ._amp.prior import Prior as Prior
 from ._core.estimate import Estimate as Estimate
 from ._files.blocks import load_blocks as load_blocks
+from ._framing.finder import find_frames as find_frames
 from ._model.arrays import ULA as ULA
 from ._model.arrays import URA as URA
 from ._model.arrays import AntennaArray as AntennaArray

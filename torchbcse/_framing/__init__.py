@@ -1,0 +1,1 @@
+"""Finding where frames start in a long capture."""

@@ -1,0 +1,55 @@
+"""What a whole capture has in common: each antenna's noise level, and interferers that never pause."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchbcse._framing.views import LEAST_NOISE, MOST_INTERFERERS, directions, squared, without_impulses
+
+_NOISE_ROUNDS = 3
+_EVERYWHERE = 0.8  # how much of an interferer's direction lies among the signals of each stretch
+
+
+class Background(NamedTuple):
+    live: np.ndarray  # the numbers of the M antennas that are not dead
+    weights: np.ndarray  # (M, 1), which make their noise equal
+    interferers: np.ndarray  # orthonormal (M, I), after weighting
+
+    def removed_from(self, y: np.ndarray) -> np.ndarray:
+        """Samples ``(N, L)`` as ``(M, L)``, in white noise."""
+        y = y[self.live] * self.weights
+        return y - self.interferers @ (self.interferers.conj().T @ y)
+
+
+def find_background(y: np.ndarray, users: int) -> Background | None:
+    """From stretches ``(B, N, W)`` all over a capture; None unless two antennas are live."""
+    y = np.where(np.isfinite(y), y, 0)
+    y = y - y.mean(-1, keepdims=True)
+    peak = np.abs(y - y[..., :1]).max((0, 2))
+    live = np.flatnonzero(peak)
+    if len(live) < 2:
+        return None
+    y, weights = y[y.any((1, 2))][:, live], 1 / peak[live, None]
+    for _ in range(_NOISE_ROUNDS):
+        weights = weights / np.sqrt(_noise_levels(without_impulses(y * weights), users))
+    return Background(live, weights, _interferers(without_impulses(y * weights), users))
+
+
+def _noise_levels(y: np.ndarray, users: int) -> np.ndarray:
+    """What each antenna holds beside the signals, ``(M, 1)``."""
+    basis, _, noise = directions(y, users)
+    rest = squared(y - basis @ (basis.conj().mT @ y)).mean(-1)
+    shown = 1 - squared(basis).sum(-1)  # the directions take up a part of each antenna's noise
+    trust = noise.min() / noise  # a stretch that seems noisy may span two channels
+    return (trust @ rest / (trust @ shown).clip(LEAST_NOISE) + LEAST_NOISE * squared(y).mean())[:, None]
+
+
+def _interferers(y: np.ndarray, users: int) -> np.ndarray:
+    """Directions that every stretch holds, if they are few and the users come on top of them."""
+    basis, power, _ = directions(y, users)
+    counts = np.count_nonzero(power, -1)
+    common = np.linalg.svd(np.hstack(list(basis)), full_matrices=False)[0]
+    held = squared(basis.conj().mT @ common).sum(1)
+    has_room = counts < power.shape[1]  # a stretch that spans two channels may not, and then misses some
+    common = common[:, (held[has_room].min(0, initial=1) > _EVERYWHERE) & (np.median(held, 0) > _EVERYWHERE)]
+    return common if common.shape[1] <= min(counts.max() - users, MOST_INTERFERERS) else common[:, :0]

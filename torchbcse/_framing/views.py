@@ -1,0 +1,80 @@
+"""A stretch of a capture, seen through the channel of the samples in its middle (its core)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_INTERFERERS = 2
+LEAST_NOISE = 1e-6  # of the signal, so that a capture without noise divides by no zero
+
+_WEAKEST_INTERFERER = 0.1  # of the weakest user's direction; anything weaker hardly disturbs the users
+_NOISE_MARGIN = 1.3  # over the largest eigenvalue that noise alone is expected to give
+_IMPULSE = 4.0  # times the median energy of a sample
+
+
+class View(NamedTuple):
+    """B stretches of W samples. Each has up to R signal directions; the others hold zeros."""
+
+    z: np.ndarray  # complex (B, R, W): the symbols, but for an unknown unitary mixing
+    is_signal: np.ndarray  # bool (B, R), strongest first
+    noise_share: np.ndarray  # (B, R), of each direction's power
+    outside: np.ndarray  # (B, W): each sample's power outside those directions, over the noise variance
+    snr: np.ndarray  # (B,), of one antenna
+    is_missing: np.ndarray  # bool (B, W): not finite, or beyond the capture's ends
+    core: slice
+
+
+def view(y: np.ndarray, core: slice, users: int) -> View:
+    """Whiten stretches ``y`` ``(B, N, W)``, whose antennas have equal noise, by their ``core``."""
+    is_missing = ~np.isfinite(y).all(1)
+    y = np.where(is_missing[:, None], 0, y)
+    present = ~is_missing[:, None, core]
+    y = (y - y[..., core].sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)) * ~is_missing[:, None]
+    basis, power, noise = directions(without_impulses(y[..., core]), users)
+    is_signal = power > 0
+    power = np.where(is_signal, power, np.inf)
+    inside = basis.conj().mT @ y
+    # A covariance from few samples makes other samples look stronger than they are.
+    shrinking = 1 - is_signal.sum(-1, keepdims=True) / (core.stop - core.start)
+    return View(
+        z=inside * np.sqrt(shrinking / power)[..., None],
+        is_signal=is_signal,
+        noise_share=noise[:, None] / power,
+        outside=(squared(y).sum(1) - squared(inside).sum(1)).clip(0) / (y.shape[1] * noise[:, None]),
+        snr=np.sum(power, -1, where=is_signal) / (y.shape[1] * noise),
+        is_missing=is_missing,
+        core=core,
+    )
+
+
+def squared(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def without_impulses(y: np.ndarray) -> np.ndarray:
+    energy = squared(y).sum(1, keepdims=True)
+    most = _IMPULSE * np.median(energy, -1, keepdims=True)
+    return y * np.sqrt(np.divide(most, energy, out=np.ones_like(energy), where=energy > most))
+
+
+def directions(y: np.ndarray, users: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The signals' basis ``(B, N, R)`` and powers ``(B, R)``, zero where there is none, and the noise."""
+    antennas, length = y.shape[1:]
+    most = max(1, min(users + MOST_INTERFERERS, antennas - 1, length - 2))
+    values, vectors = np.linalg.eigh(y @ y.conj().mT if antennas <= length else y.conj().mT @ y)
+    values, vectors = values[:, ::-1].clip(0), vectors[..., ::-1][..., :most]
+
+    # The noise variance if there are 0, 1, ..., most signals. The mean took one sample's freedom.
+    counts = np.arange(most + 1)
+    rows, columns = (antennas - counts).clip(1), (length - 1 - counts).clip(1)
+    noises = values[:, ::-1].cumsum(-1)[:, ::-1][:, counts.clip(max=values.shape[1] - 1)] / (rows * columns)
+    noises += LEAST_NOISE * values[:, :1] / length + np.finfo(float).tiny ** 0.25
+    values = values[:, :most]
+    stands_out = values > _NOISE_MARGIN * (np.sqrt(rows) + np.sqrt(columns))[:-1] ** 2 * noises[:, 1:]
+    count = (stands_out * counts[1:]).max(-1)
+    count = np.minimum(count, (values >= _WEAKEST_INTERFERER * values[:, min(users, most) - 1, None]).sum(-1))
+
+    is_signal = counts[1:] <= count[:, None]
+    if antennas > length:
+        vectors = y @ vectors / np.sqrt(np.where(is_signal, values, 1))[:, None]
+    return vectors * is_signal[:, None], values * is_signal / length, noises[np.arange(len(y)), count]
