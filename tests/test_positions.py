@@ -15,7 +15,7 @@ def saved(tmp_path, text, encoding="utf-8"):
     return tmp_path / "positions.csv"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -29,6 +29,13 @@ def saved(tmp_path, text, encoding="utf-8"):
         "name,posZ,gain,posY\nA,0.25,3,-0.75\nB,0.25,3,0.5\nC,-1.5,3,1\n",
         ",x,y,z\n0,0,-0.75,0.25\n1,0,0.5,0.25\n2,0,1,-1.5\n",
         "1,0,-0.75,0.25\n2,0,0.5,0.25\n3,0,1,-1.5\n",
+        "# boresight along x\n0 -0.75 0.25\n0 0.5 0.25\n0 1 -1.5\n",
+        "# z up, y left, x forward\n0 -0.75 0.25\n0 0.5 0.25\n0 1 -1.5\n",
+        "# x forward, y left, z up\n0,-0.75,0.25\n0,0.5,0.25\n0,1,-1.5\n",
+        "# z y x\n0.25,-0.75,0\n0.25,0.5,0\n-1.5,1,0\n",
+        "8 x 4 panel on a 30 m mast;;\n0;-0,75;0,25\n0;0,5;0,25\n0;1;-1,5\n",
+        "Var1,Var2,Var3\n0,-0.75,0.25\n0,0.5,0.25\n0,1,-1.5\n",
+        "y (left),z (up),cable (m)\n-0.75,0.25,2\n0.5,0.25,2\n1,-1.5,3\n",
         "antenna y z\n1 -0.75 0.25\n2 0.5 0.25\n3 1 -1.5\n",
     ],
 )
@@ -44,6 +51,8 @@ def test_a_panel_in_any_dress(tmp_path, text, encoding):
         "0,00\n0,45\n1,05\n1,50\n",
         "Roof array, 4 antennas\n\nposition (wavelengths)\n0,0\n0,45\n1,05\n1,5\n",
         "0, 0.45, 1.05, 1.5\n",
+        "# half-wavelength spacing, roughly; wavelength = 85.7 mm\n0\n0.45\n1.05\n1.5\n",
+        "id,y,gain\n1,0,3\n2,0.45,3\n3,1.05,3\n4,1.5,3\n",
         "antenna;position\n1;0\n2;0,45\n3;1,05\n4;1,5\n",
     ],
 )
@@ -58,38 +67,72 @@ def test_a_line_in_any_dress(tmp_path, text):
         "y_mm,z_mm\n0,0\n50,100\n",
         "y (cm) z (cm)\n0 0\n5 10\n",
         "y,z\n[mm],[mm]\n0,0\n50,100\n",
+        "Antenna positions, mm\ny,z\n0,0\n50,100\n",
+        "Ymm,Zmm\n0,0\n50,100\n",
+        "y,z,unit\n0,0,cm\n5,10,cm\n",
+        "0 0 0 mm\n0 50 100 mm\n",
+        "0 0 0\n0 50 100\n# all in mm\n",
+        "Hall plan in m\ny/mm;z/mm\n0;0\n50,0;100,0\n",
         "Positions in millimetres\ny;z\n0;0\n50;100\n",
     ],
 )
 def test_lengths_become_wavelengths(tmp_path, text):
-    positions = load_positions(saved(tmp_path, text), carrier_frequency=2.99792458e9)  # 10 cm
+    positions = load_positions(saved(tmp_path, text), carrier=2.99792458e9)  # 10 cm
     np.testing.assert_allclose(positions, [[0, 0, 0], [0, 0.5, 1]])
 
 
 @pytest.mark.parametrize(
     ("text", "carrier", "message"),
     [
-        ("0,0\n0,5\n1,0\n", None, "no header that names x, y or z"),
+        ("0,0\n0,5\n1,0\n", None, "name the coordinates x, y or z"),
         ("x,y,z\n0,1,2\n0,1\n0,2,2\n", None, "line 3"),
         ("x,y,z\n0,l,2\n0,1,3\n0,2,2\n", None, "line 2"),
         ("x,y,z\n#DIV/0!,1,2\n0,1,3\n0,2,2\n", None, "line 2"),
         ("position\nNaN\n1\n2\n", None, "line 2"),
-        ("y,z\n0 mm,1\n5 mm,2\n", None, "column 'y' holds no plain numbers"),
+        ("y,z\n0 mm,1\n5 mm,2\n", None, "column holds no plain numbers"),
         ("0;0.5;0\n0;1,250;0\n", None, "line 2.*one decimal mark"),
         ("x,y,z\n", None, "no rows of numbers"),
         ("0.5\n", None, "lists 1 antennas"),
         ("1\n" * 5000, None, "2 to 4,096"),
         ("0\n1e999\n", None, "not finite"),
         ("y (m)\n0\n0.04\n", None, "--carrier"),
-        ("y (wavelengths)\n0\n0.5\n", 3.5e9, "already in wavelengths"),
-        ("y_m,z_mm\n0,0\n1,1\n", 3.5e9, "mixes"),
+        ("y (wavelengths)\n0\n0.5\n", 3.5e9, "in wavelengths; leave out"),
+        ("y_m,z_mm\n0,0\n1,1\n", 3.5e9, "'m' and 'mm'"),
+        ("y (in)\n0\n1.7\n", 3.5e9, "unit as 'in'"),
+        ("y [ft],z [ft]\n0,0\n1,0\n", 3.5e9, "unit as 'ft'"),
+        ("y (µm)\n0\n42800\n", 3.5e9, "unit as 'μm'"),
+        ("y (Zoll)\n0\n1.7\n", 3.5e9, "unit as 'zoll'"),
+        ("y,z\nZoll,Zoll\n0,0\n1,0\n", 3.5e9, "'zoll'"),
+        ("Positions in inches\ny,z\n0,0\n1,0\n", 3.5e9, "unit as 'inches'"),
+        ("y,unit\n0,mm\n4,cm\n", 3.5e9, "'mm' and 'cm'"),
+        ("y,unit\n0,Zoll\n4,Zoll\n", 3.5e9, "'zoll'"),
+        ("y (0.1 mm)\n0\n428\n", 3.5e9, "unit as '0.1 mm'"),
+        ("# in half wavelengths\n0\n1\n", None, "unit as 'half wavelengths'"),
+        ("y (λ/2)\n0\n1\n", None, "unit as 'λ/2'"),
+        ('y (mm)\n0\n500\n"1,000"\n', 3.5e9, "line 4.*decimals or thousands"),
+        ("y;z\n0;0\n500;0\n1.000;0\n", 3.5e9, "line 4.*decimals or thousands"),
+        ("# z up, y left, x forward\n0,1,2\n0,2,2\n", None, "line 1.*which column is which"),
+        ("x,y,height\n0,1,2\n0,2,3\n", None, "column 'height' is not understood"),
+        ("y,z,antenna offset\n0,1,2\n0,2,3\n", None, "column 'antenna offset'"),
+        ("up,north,east\n0,1,2\n0,2,3\n", None, "column 'up'"),
+        ("r,theta,phi\n1,0,0\n1,9,0\n", None, "column 'r'"),
+        ("y,y\n0,1\n0,2\n", None, "which column is which"),
+        ("1,0,0\n2,0.5,0\n3,0,0.5\n4,0.5,0.5\n", None, "may be x, or count"),
+        ("z,0,0,1,1\ny,0,1,0,1\nx,0,0,0,0\n", None, "one row per antenna"),
+        ("y\n\n0.5\n1\n", None, "first value below is empty"),
+        ('y\n""\n0.5\n1\n', None, "line 2"),
+        ("name,y\nA,\nB,0.5\nC,1\n", None, "line 2"),
+        ("y,z\n,0\n0.5,0\n1,0\n", None, "line 2"),
+        ("y\nabout 0\n0.5\n1\n", None, "line 2"),
+        ("y\nzero\n0.5\n1\n", None, "'zero'"),
+        ("~0\n0.5\n1\n", None, "line 1"),
         ("0\n0.04\n", 3.5, "in Hz"),
     ],
     ids=lambda value: str(value)[:20],
 )
 def test_a_doubtful_table_is_refused(tmp_path, text, carrier, message):
     with pytest.raises(ValueError, match=message):
-        load_positions(saved(tmp_path, text), carrier_frequency=carrier)
+        load_positions(saved(tmp_path, text), carrier=carrier)
 
 
 @pytest.mark.parametrize("kind", SUFFIXES)

@@ -23,7 +23,7 @@ def split_variable(text: str) -> tuple[Path, str | None]:
 
 
 def array_in_file(path: Path | str, variable: str | None, carrier: float | None, sign: int) -> ArraySpec:
-    positions = load_positions(path, variable=variable, carrier_frequency=carrier)
+    positions = load_positions(path, variable=variable, carrier=carrier)
     if positions.ndim == 2 and (positions[:, ::2] == positions[0, ::2]).all():
         positions = positions[:, 1]  # a line along y resolves azimuth alone, as a linear array does
     kind = "LinearArray" if positions.ndim == 1 else "ArbitraryArray"
