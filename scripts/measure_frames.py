@@ -111,7 +111,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="the cases whose names hold this text")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Case | Captures all right | Frames missed | False starts | ms per 100 samples |\n|---|---|---|---|---|")
+    print("| Case | Captures all right | Frames missed | False starts | ms per 100 samples |")
+    print("|---|---|---|---|---|")
     for name in (name for name in CASES if options.only in name):
         right = missed = false = samples = 0
         seconds = 0.0

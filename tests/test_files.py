@@ -12,8 +12,10 @@ import torch
 from file_writers import SUFFIXES, complex_noise, write, write_sigmf
 
 from torchbcse import load_blocks
-from torchbcse._files.blocks import open_blocks, pieces
+from torchbcse._files.antenna_axes import Antennas
+from torchbcse._files.blocks import blocks_in, pieces
 from torchbcse._files.channels import load_channels
+from torchbcse._files.formats import open_file
 from torchbcse._files.pilots import load_pilots
 
 
@@ -70,10 +72,12 @@ def test_a_long_capture_is_cut_into_blocks(tmp_path, kind, axes):
     order = {"antenna,time": (0, 1), "time,antenna": (1, 0)}.get(axes, (0, 3, 1, 2))
     path = write(tmp_path, kind, {"y": capture.transpose(order)})
     expected = [part[:, at : at + 5] for part in capture.reshape(-1, 4, 23) for at in range(0, 20, 5)]
-    with (
-        pytest.warns(UserWarning, match="last 3 symbols"),
-        open_blocks(path, 4, axes=axes, block_length=5) as blocks,
-    ):
+    with pytest.warns(UserWarning, match="last 3 symbols"):
+        np.testing.assert_array_equal(load_blocks(path, 4, axes=axes, block_length=5), expected)
+    later = [part[:, at : at + 5] for part in capture.reshape(-1, 4, 23) for at in (8, 13, 18)]
+    np.testing.assert_array_equal(load_blocks(path, 4, axes=axes, block_length=5, offset=8), later)
+    with open_file(path) as file:
+        blocks = blocks_in(file, Antennas(4), axes=axes, block_length=5)
         in_threes = [blocks.read(first, first + 3) for first in range(0, blocks.count, 3)]
     np.testing.assert_array_equal(np.concatenate(in_threes), expected)
 
@@ -170,7 +174,8 @@ def test_pieces_need_far_less_memory_than_the_file(tmp_path, monkeypatch, kind):
         if kind == "sigmf"
         else write(tmp_path, kind, {"y": capture})
     )
-    with open_blocks(path, 8, block_length=50) as blocks:
+    with open_file(path) as file:
+        blocks = blocks_in(file, Antennas(8), block_length=50)
         tracemalloc.start()
         total = sum(piece.sum() for piece in pieces(blocks))
         peak = tracemalloc.get_traced_memory()[1]

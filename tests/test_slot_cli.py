@@ -15,6 +15,7 @@ from file_writers import SUFFIXES, complex_noise, write, write_sigmf
 
 from torchbcse import ULA, URA, Constellation, DualPolarized, SlotFormat, simulate_slots
 from torchbcse._cli.main import main
+from torchbcse._files.antenna_axes import Antennas
 from torchbcse._files.formats import open_file
 from torchbcse._files.slot_grids import SlotGrids
 from torchbcse._files.slot_pilots import load_is_data, load_slot_pilots
@@ -52,7 +53,7 @@ def read(y, pilots, antennas, axes=None, pilot_axes=None, cut=None):
     np.save("p.npy", pilots)
     found = load_slot_pilots(Path("p.npy"), axes=pilot_axes, cut=cut)
     with open_file("y.npy") as file:
-        grids = SlotGrids(file, antennas, found, axes=axes)
+        grids = SlotGrids(file, Antennas(antennas), found, axes=axes)
         return grids.read(0, grids.count), found.values
 
 

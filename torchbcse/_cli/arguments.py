@@ -26,6 +26,8 @@ examples:
   torchbcse estimate block.npy --array ula:32 --users 3 --constellation qpsk --out result.npz
   torchbcse estimate capture.sigmf-meta --array ura:16x8 --block-length 100 --out result.mat --plot
   torchbcse estimate rx.h5 --array positions.csv --carrier 3.5e9 --pilots pilots.npy --out result.npz
+  torchbcse estimate rx*.dat --sample-type ci16 --array ula:8 --users 2 --labels --block-length 100 \\
+      --constellation qpsk --out result.npz
   torchbcse estimate rx.mat --array ula:64 --users 8 --variable Y --axes time,antenna,block --out r.npz
   torchbcse estimate grid.mat --array dual:ura:8x4 --pilots dmrs.mat --subcarrier-spacing 30e3 \\
       --constellation 16qam --out result.mat --plot
@@ -92,15 +94,32 @@ def _add_demo_flags(parser: ArgumentParser) -> None:
 
 def _add_estimate_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the received blocks").add_argument
-    add("file", metavar="FILE", help="MAT (v6, v7, v7.3), HDF5, SigMF, .npy, .npz or .pt")
+    add(
+        "file",
+        nargs="+",
+        metavar="FILE",
+        help="MAT (v6, v7, v7.3), HDF5, SigMF, .npy, .npz, .pt or bare IQ; or a file per antenna: rx*.dat",
+    )
+    add(
+        "--sample-type",
+        metavar="TYPE",
+        help="FILE holds bare IQ samples: cf32 (GNU Radio's complex, UHD's fc32), ci16 (UHD's sc16), ...",
+    )
     add("--variable", metavar="NAME", help="which array, if several fit; REAL,IMAG joins two")
     add(
         "--axes",
         metavar="NAMES",
-        help="the file's axes, if in doubt, with commas: antenna, time, block, reim; "
-        "for OFDM, antenna, symbol, subcarrier, slot, reim",
+        help="the file's axes, if in doubt, with commas: antenna, time, block; for OFDM, antenna, symbol, "
+        "subcarrier, slot; row, column and polarization for a panel; "
+        "reim for I and Q, or time+reim if they alternate in time",
     )
-    add("--block-length", type=int, metavar="T", help="cut a long capture into blocks of T symbols")
+    add(
+        "--block-length",
+        type=int,
+        metavar="T",
+        help="a long capture holds frames of T symbols; --pilots or --labels find where they start",
+    )
+    add("--offset", type=int, metavar="SAMPLES", help="do not search: the frames follow each other from here")
 
     add = parser.add_argument_group("the antennas").add_argument
     add(

@@ -22,7 +22,7 @@ def parse_slot_array(text: str, carrier: float | None, sign: int) -> ArraySpec |
         return None
     panel = parse_array(text[len(_DUAL) :], carrier, sign)
     num_antennas = check_count("the number of antennas", 2 * panel.num_antennas, most=MAX_ANTENNAS)
-    return ArraySpec(num_antennas, lambda: torchbcse.DualPolarized(panel.build()))
+    return panel._replace(num_antennas=num_antennas, build=lambda: torchbcse.DualPolarized(panel.build()))
 
 
 def is_for_slots(text: str) -> bool:
@@ -48,4 +48,7 @@ def parse_array(text: str, carrier: float | None, sign: int) -> ArraySpec:
     sizes = [int(count) for count in counts]
     num_antennas = check_count("the number of antennas", math.prod(sizes), least=2, most=MAX_ANTENNAS)
     lengths = [float(length)] if length else []  # the spacing, or the lens's length
-    return ArraySpec(num_antennas, lambda: getattr(torchbcse, _KINDS[kind][0])(*sizes, *lengths, sign=sign))
+    panel = (sizes[0], sizes[1]) if kind == "ura" else None
+    return ArraySpec(
+        num_antennas, lambda: getattr(torchbcse, _KINDS[kind][0])(*sizes, *lengths, sign=sign), panel
+    )

@@ -7,12 +7,14 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchbcse import __version__
-from torchbcse._checks import MAX_USERS, check_count
+from torchbcse._checks import MAX_BLOCK_LENGTH, MAX_USERS, check_count
 from torchbcse._cli.array_spec import parse_array
 from torchbcse._cli.estimate_slots import estimate_slots, wants_slots
 from torchbcse._cli.tally import Tally, check_any_usable
+from torchbcse._files.antenna_files import input_files
 from torchbcse._files.array_file import split_variable
-from torchbcse._files.blocks import open_blocks
+from torchbcse._files.blocks import blocks_in
+from torchbcse._files.formats import open_file
 from torchbcse._files.matrices import Matrices
 from torchbcse._files.pilots import load_pilots
 from torchbcse._files.results import check_result_path
@@ -24,7 +26,9 @@ def run(options: Namespace) -> None:
     is_ofdm = wants_slots(options)
     options.method = "ofdm" if is_ofdm else _method(options)
     out = check_result_path(options.out, options.overwrite)
-    for name in filter(None, (options.file, options.pilots, options.is_data)):
+    for name in filter(
+        None, (*map(str, input_files(options.file)), options.array, options.pilots, options.is_data)
+    ):
         if out.exists() and (source := split_variable(name)[0]).exists() and out.samefile(source):
             raise ValueError(f"{out} is the input file {name}; give --out another name")
     picture = None
@@ -42,27 +46,25 @@ def _estimate_blocks(
         path, variable = split_variable(options.pilots)
         pilots = load_pilots(path, options.users or options.max_users, variable=variable)
 
-    with open_blocks(
-        options.file,
-        spec.num_antennas,
-        variable=options.variable,
-        axes=options.axes,
-        block_length=options.block_length,
-    ) as blocks:
+    with open_file(options.file, options.sample_type, spec.num_antennas, options.axes) as file:
+        offset = options.offset or 0
+        blocks = blocks_in(file, spec.antennas, options.variable, options.axes, options.block_length, offset)
         _check_blocks(blocks, options.users or options.max_users)
+        from torchbcse._cli.framing import choose_blocks
         from torchbcse._cli.processing import Processor
 
         processor = Processor(options, spec.build(), pilots)
-        print(
-            f"{blocks.path}: {blocks}, read as {counted(blocks.count, 'block')} of {blocks.rows} antennas x "
-            f"{blocks.columns} symbols",
-            flush=True,
-        )
+        chosen, starts = choose_blocks(blocks, processor.frame, options)
+        size = f"{counted(chosen.count, 'block')} of {blocks.rows} antennas x {blocks.columns} symbols"
+        for line in filter(
+            None, (f"{file.path}: {blocks}, read as {size}", file.summary, spec.summary, starts)
+        ):
+            print(line, flush=True)
         found = {"variable": blocks.variable, "axes": ",".join(blocks.axes), "block_length": blocks.columns}
-        tally = processor.process(blocks, out, settings | found)
+        tally = processor.process(chosen, out, settings | found | {"layout": str(blocks)})
     _report(tally, out)
     if picture is not None:
-        processor.draw(picture)
+        processor.draw(picture, blocks.path.name)
 
 
 def _method(options: Namespace) -> str:
@@ -86,6 +88,11 @@ def _method(options: Namespace) -> str:
 
 
 def _check_blocks(blocks: Matrices, num_users: int | None) -> None:
+    if blocks.columns > MAX_BLOCK_LENGTH:
+        raise ValueError(
+            f"{blocks.path} has {blocks.columns:,} symbols in a block, over the limit of "
+            f"{MAX_BLOCK_LENGTH:,}; cut it with --block-length"
+        )
     if min(blocks.rows, blocks.columns) <= (num_users or 1):
         raise ValueError(
             f"a block needs more antennas and more symbols than users ({num_users or 'at least 1'}), but "
@@ -97,6 +104,7 @@ def _check_blocks(blocks: Matrices, num_users: int | None) -> None:
 def _settings(options: Namespace) -> dict[str, object]:
     unrecorded = ("command", "out", "plot", "overwrite")
     flags = {name: value for name, value in vars(options).items() if name not in unrecorded}
+    flags["file"] = options.file[0] if len(options.file) == 1 else options.file
     if isinstance(options.reference, complex):  # JSON has no complex numbers
         flags["reference"] = str(options.reference).strip("()")
     return {"torchbcse": __version__, **flags}

@@ -6,6 +6,7 @@ from pathlib import Path
 from torchbcse._checks import MAX_SYMBOLS, check_count, check_number
 from torchbcse._cli.array_spec import is_for_slots, parse_slot_array
 from torchbcse._cli.tally import check_any_usable
+from torchbcse._files.antenna_axes import Antennas
 from torchbcse._files.array_file import split_variable
 from torchbcse._files.formats import open_file
 from torchbcse._files.slot_grids import SlotGrids
@@ -26,6 +27,7 @@ def wants_slots(options: Namespace) -> bool:
         ("--max-users", options.max_users is not None),
         ("--reference", options.reference not in ("default", None)),
         ("--labels", options.labels),
+        ("--offset", options.offset is not None),
     ):
         if is_given:
             raise ValueError(f"{flag} is for narrowband blocks; leave it or --subcarrier-spacing out")
@@ -46,8 +48,8 @@ def estimate_slots(options: Namespace, settings: dict[str, object], out: Path, p
         path, variable = split_variable(options.is_data)
         is_data = load_is_data(path, pilots, variable=variable)
 
-    with open_file(options.file) as file:
-        antennas = None if spec is None else spec.num_antennas
+    antennas = Antennas() if spec is None else spec.antennas
+    with open_file(options.file, options.sample_type, antennas.number, options.axes) as file:
         grids = SlotGrids(file, antennas, pilots, variable=options.variable, axes=options.axes)
         check_any_usable(grids, "slot")
         from torchbcse._cli.slot_processing import SlotProcessor
@@ -55,16 +57,19 @@ def estimate_slots(options: Namespace, settings: dict[str, object], out: Path, p
         processor = SlotProcessor(options, None if spec is None else spec.build(), pilots, is_data)
         size = "{} antennas x {} symbols x {} subcarriers".format(*grids.shape)
         print(f"{grids.path}: {grids}, read as {counted(grids.count, 'slot')} of {size}")
+        for line in filter(None, (file.summary, spec and spec.summary)):
+            print(line)
         print(f"{pilots.path}: {pilots.layout}, read as {processor.summary()}", flush=True)
         found = {
             "variable": grids.variable,
             "axes": ",".join(grids.axes),
+            "layout": str(grids),
             "pilot_axes": ",".join(pilots.axes),
         }
         report = processor.process(grids, out, settings | found)
     report.show(out)
     if picture is not None:
-        processor.draw(picture)
+        processor.draw(picture, grids.path.name)
 
 
 def _refuse_flags_for_slots(options: Namespace) -> None:

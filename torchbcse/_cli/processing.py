@@ -1,5 +1,6 @@
 """Running the chosen estimator over a file's blocks, into a result file."""
 
+import copy
 import warnings
 from argparse import Namespace
 from dataclasses import fields
@@ -17,9 +18,11 @@ from torchbcse._core.device import find_device
 from torchbcse._core.estimate import Estimate
 from torchbcse._core.estimator import Estimator
 from torchbcse._files.blocks import pieces
+from torchbcse._files.frames import Frames
 from torchbcse._files.matrices import Matrices
 from torchbcse._files.results import write_results
 from torchbcse._model.arrays import AntennaArray
+from torchbcse._tensors import along_blocks, map_tensors
 
 # The most blocks and bytes in one call: few on a CPU, so that the bar moves; many on a GPU, to fill it.
 _BATCH_LIMITS = {"cpu": (32, 64 << 20), "cuda": (4096, 512 << 20)}
@@ -38,9 +41,11 @@ class Processor:
         self._options = options
         self._device = find_device(options.device)
         self._model = _build_model(options, array, pilots).to(self._device)
+        self.frame = self._model.frame
         self._shown: _Shown | None = None
+        self._fuses: bool | None = None  # known once there is a block to try
 
-    def process(self, blocks: Matrices, out: Path, settings: dict[str, object]) -> Tally:
+    def process(self, blocks: Matrices | Frames, out: Path, settings: dict[str, object]) -> Tally:
         size = batch_size(self._device, blocks.bytes_each)
         tally = Tally()
         with (
@@ -55,11 +60,12 @@ class Processor:
         ):
             for piece in pieces(blocks, size):
                 for y in torch.from_numpy(piece).split(size):
-                    append(self._estimate(y, tally))
+                    captures, starts = blocks.places(tally.total, tally.total + len(y))
+                    append(self._estimate(y, tally) | {"start": starts, "capture": captures})
                     bar.update(len(y))
         return tally
 
-    def draw(self, picture: Path) -> None:
+    def draw(self, picture: Path, name: str) -> None:
         from torchbcse._plots.estimate import draw_estimate
         from torchbcse._plots.saving import save_picture
 
@@ -67,7 +73,7 @@ class Processor:
             warnings.warn(f"no block has an estimate to draw, so {picture} is not written", stacklevel=1)
             return
         number, y, estimate = self._shown
-        title = f"{Path(self._options.file).name}, block {number}{'' if estimate.ok else ' (doubtful)'}"
+        title = f"{name}, block {number}{'' if estimate.ok else ' (doubtful)'}"
         save_picture(draw_estimate(self._model.array, y, estimate, title), picture, self._options.overwrite)
         print(f"Wrote {picture}")
 
@@ -76,29 +82,48 @@ class Processor:
             estimate = self._run(y.to(self._device)).cpu()
         self._keep_for_picture(y, estimate, tally.total)
         arrays = as_arrays(estimate)
-        doubts = estimate.doubts() if isinstance(estimate, torchbcse.ReceiverEstimate) else {}
+        doubts = estimate.doubts()
         tally.add(y.numpy(), arrays["ok"], {reason: mask.numpy() for reason, mask in doubts.items()})
         if self._options.users is None:
             tally.user_counts.update(arrays["active"].sum(-1).tolist())
         return arrays
 
-    def _run(self, y: Tensor) -> Estimate:
-        """The estimate in the precision of ``y``. The fused kernel, if it is wanted, works in single."""
-        kernel = getattr(self._model, "kernel", "torch")
-        estimate: Estimate
-        if y.dtype == torch.complex128 and (kernel == "fused" or (kernel == "auto" and y.is_cpu)):
-            peak = y.abs().amax((-2, -1))  # the file's units may lie beyond single precision
-            scale = peak.where(peak.isfinite() & (peak > 0), 1.0)
-            estimate = self._model((y / scale[:, None, None]).to(torch.complex64))
-            return estimate.to(y.dtype)._scaled(scale)
-        estimate = self._model(y)
-        return estimate
+    def _run(self, y: Tensor) -> Any:
+        """The estimate in the precision of ``y``. The fused kernel, if it runs, works in single."""
+        if y.dtype == torch.complex64 or not self._would_fuse(y):
+            return self._model(y)
+        peak = (
+            torch.view_as_real(y).abs().amax((-3, -2, -1))
+        )  # the file's units may lie beyond single precision
+        scale = peak.where(peak.isfinite() & (peak > 0), 1.0)
+        estimate = self._model((y / scale[:, None, None]).to(torch.complex64)).to(y.dtype)._scaled(scale)
+        overflows = ~estimate.noise_var.isfinite()
+        return map_tensors(lambda values: values.masked_fill(along_blocks(overflows, values), 0), estimate)
+
+    def _would_fuse(self, y: Tensor) -> bool:
+        if self._fuses is None:
+            kernel = getattr(self._model, "kernel", "torch")
+            self._fuses = kernel == "fused" or (
+                kernel == "auto" and y.is_cpu and _can_fuse(self._model, y[:1])
+            )
+        return self._fuses
 
     def _keep_for_picture(self, y: Tensor, estimate: Estimate, first: int) -> None:
         merit = estimate.ok.int() + estimate.h.flatten(1).any(-1).int()
         best = int(merit.argmax())
         if merit[best] > (0 if self._shown is None else 1 + int(self._shown.estimate.ok)):
             self._shown = _Shown(first + best, y[best], estimate[best])
+
+
+def _can_fuse(model: Any, y: Tensor) -> bool:
+    """A trial, since it depends on the machine's compiler and on the model's options."""
+    insisting = copy.copy(model)
+    insisting.kernel = "fused"
+    try:
+        insisting(y.to(torch.complex64))
+    except ValueError:
+        return False
+    return True
 
 
 def batch_size(device: torch.device, bytes_each: int) -> int:

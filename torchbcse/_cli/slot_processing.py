@@ -80,7 +80,7 @@ class SlotProcessor:
                 bar.update(len(y))
         return report
 
-    def draw(self, picture: Path) -> None:
+    def draw(self, picture: Path, name: str) -> None:
         from torchbcse._plots.saving import save_picture
         from torchbcse._plots.slot import draw_slot
 
@@ -88,7 +88,7 @@ class SlotProcessor:
             warnings.warn(f"no slot has an estimate to draw, so {picture} is not written", stacklevel=1)
             return
         _, number, y, estimate = self._shown
-        title = f"{Path(self._options.file).name}, slot {number}"
+        title = f"{name}, slot {number}"
         save_picture(draw_slot(self._array, self._slot, y, estimate, title), picture, self._options.overwrite)
         print(f"Wrote {picture}")
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchbcse._files.blocks import pieces
-from torchbcse._files.matrices import Matrices
-from torchbcse._files.slot_grids import SlotGrids
+from torchbcse._files.stored import Stack
 from torchbcse._report import counted
 
 _MOST_NAMED = 10
@@ -23,7 +22,7 @@ def unusable(y: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def check_any_usable(stack: Matrices | SlotGrids, noun: str) -> None:
+def check_any_usable(stack: Stack, noun: str) -> None:
     if all(np.any(list(unusable(piece).values()), axis=0).all() for piece in pieces(stack)):
         raise ValueError(
             f"{stack.path} has no usable {noun}: each is all zero, or holds a NaN or an infinity"

@@ -1,8 +1,10 @@
 """Which axis of a stored array is which. ``columns`` names the axis after the antennas: time, or user."""
 
+import re
 from collections.abc import Sequence
 from itertools import permutations
 
+from torchbcse._files.antenna_axes import with_one_antenna_axis
 from torchbcse._files.stored import FileError, StoredArray, StoredFile
 
 PARTS = "reim"  # the axis of real and imaginary parts
@@ -11,8 +13,16 @@ Axes = tuple[str, ...]
 
 
 def split_names(axes: str | Sequence[str]) -> Axes:
+    """One name for each stored axis. ``time+reim`` is one on which real and imaginary parts alternate."""
     given = axes.split(",") if isinstance(axes, str) else axes
-    return tuple(str(name).strip().lower().removesuffix("s") for name in given)
+    return tuple(
+        str(name).replace(" ", "").lower().removesuffix("s").replace("isation", "ization") for name in given
+    )
+
+
+def unpaired(names: Axes) -> Axes:
+    """With ``time+reim`` as two axes."""
+    return tuple(part for name in names for part in re.split(rf"\+(?={PARTS}$)", name))
 
 
 def split_parts(names: Axes | None) -> tuple[Axes | None, int]:
@@ -24,21 +34,25 @@ def split_parts(names: Axes | None) -> tuple[Axes | None, int]:
 
 def layout(array: StoredArray, axes: Axes) -> str:
     """Such as ``Y (64 time x 32 antenna)``."""
-    pairs = zip(array.shape, axes, strict=True)
-    sizes = " x ".join("1" if pair == (1, "slot") else "{} {}".format(*pair) for pair in pairs)
-    return f"{array.name} ({sizes})" if array.name else sizes
+    sizes = [
+        f"{size} {name}" if (size, name) != (1, "slot") else "1"
+        for size, name in zip(array.shape, axes, strict=True)
+    ]
+    if array.antenna_axes:
+        sizes[axes.index("antenna")] += f" [{array.antenna_axes}]"
+    return f"{array.name} ({' x '.join(sizes)})" if array.name else " x ".join(sizes)
 
 
 def parse_axes(axes: str | Sequence[str], columns: str) -> Axes:
     """Checked names from ``"time,antenna"`` or a sequence."""
     names = split_names(axes)
-    if sorted(name for name in names if name != "block") not in (
+    if sorted(name for name in with_one_antenna_axis(unpaired(names)) if name != "block") not in (
         sorted(["antenna", columns]),
         sorted(["antenna", columns, PARTS]),
     ):
         raise ValueError(
-            f"axes must name antenna and {columns} once each, and any others block or {PARTS}, in the "
-            f"file's order, such as block,antenna,{columns}; got {axes!r}"
+            f"axes must name antenna and {columns}, and any others block, {PARTS}, row, column or "
+            f"polarization, in the file's order, such as block,antenna,{columns}; got {axes!r}"
         )
     return names
 

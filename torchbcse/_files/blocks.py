@@ -1,18 +1,17 @@
 """Received blocks from a file of any known format, whole or piece by piece."""
 
-import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchbcse._checks import MAX_BLOCK_LENGTH, check_count
+from torchbcse._files.antenna_axes import Antennas
+from torchbcse._files.antenna_files import Paths
 from torchbcse._files.formats import open_file
 from torchbcse._files.matrices import Matrices
-from torchbcse._files.slot_grids import SlotGrids
-from torchbcse._files.stored import FileError
+from torchbcse._files.stored import Stack, StoredFile
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,22 +20,30 @@ _PIECE_BYTES = 4 << 20
 
 
 def load_blocks(
-    path: str | os.PathLike[str],
+    path: Paths,
     num_antennas: int | None = None,
     *,
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
     block_length: int | None = None,
+    offset: int = 0,
+    sample_type: str | None = None,
 ) -> "Tensor":
-    """Read received blocks from a MAT, HDF5, SigMF, ``.npy``, ``.npz`` or ``.pt`` file.
+    """Read received blocks, or a long capture, from MAT, HDF5, SigMF, ``.npy``, ``.npz``, ``.pt`` or bare IQ.
 
     Args:
+        path: A file; or one for each antenna, as a list or as a pattern such as ``"rx*.dat"``.
         num_antennas: N, which tells the antenna axis from the time axis. Of three axes, blocks are the
             last in MAT files and the first elsewhere.
         variable: The array's name, where several fit; ``"A,B"`` joins a real and an imaginary part.
         axes: The file's axes in order, such as ``"time,antenna,block"``, where N does not settle them.
-            ``"reim"`` names an axis of real and imaginary parts.
-        block_length: Cut the time axis into blocks of this many symbols.
+            ``"reim"`` names an axis of real and imaginary parts, and ``"time+reim"`` one on which they
+            alternate. ``"row"`` and ``"column"`` name a panel's axes. Of several ``"antenna"`` axes, the
+            last runs fastest.
+        block_length: Cut the time axis into blocks of this many symbols, one after another. Where frames
+            start elsewhere, leave it out, and use ``find_frames``.
+        offset: Leave out this many samples at the start of the time axis.
+        sample_type: Of files with bare samples, by SigMF's names: ``"cf32"``, ``"ci16"``, and so on.
 
     Returns:
         Complex ``(B, N, T)``, or ``(N, T)`` for an uncut file with no block axis; complex128 where
@@ -48,39 +55,37 @@ def load_blocks(
     """
     import torch  # not at the top: the command line refuses a bad file without waiting for torch
 
-    with open_blocks(path, num_antennas, variable=variable, axes=axes, block_length=block_length) as blocks:
+    with open_file(path, sample_type, num_antennas, axes) as file:
+        blocks = blocks_in(file, Antennas(num_antennas), variable, axes, block_length, offset)
+        warn_of_left_over(blocks)
         y = torch.from_numpy(blocks.read(0, blocks.count))
         return y if blocks.has_block_axis else y[0]
 
 
-@contextmanager
-def open_blocks(
-    path: str | os.PathLike[str],
-    num_antennas: int | None = None,
-    *,
+def blocks_in(
+    file: StoredFile,
+    antennas: Antennas,
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
     block_length: int | None = None,
-) -> Iterator[Matrices]:
+    offset: int = 0,
+) -> Matrices:
     """The blocks that ``load_blocks`` would return, found and checked but not yet read."""
     if block_length is not None:
         check_count("the block length", block_length, least=2, most=MAX_BLOCK_LENGTH)
-    with open_file(path) as file:
-        blocks = Matrices(file, num_antennas, "time", variable=variable, axes=axes, cut=block_length)
-        if blocks.columns > MAX_BLOCK_LENGTH:
-            raise FileError(
-                f"{file.path} has {blocks.columns:,} symbols in a block, over the limit of "
-                f"{MAX_BLOCK_LENGTH:,}; cut it with --block-length (block_length= in Python)"
-            )
-        if blocks.left_over:
-            warnings.warn(
-                f"the last {blocks.left_over} symbols of {file.path} do not fill a block, and are left out",
-                stacklevel=4,
-            )
-        yield blocks
+    offset = check_count("the offset", offset, least=0)
+    return Matrices(file, antennas, "time", variable=variable, axes=axes, cut=block_length, offset=offset)
 
 
-def pieces(blocks: Matrices | SlotGrids, multiple: int = 1) -> Iterator[np.ndarray]:
+def warn_of_left_over(blocks: Matrices) -> None:
+    if blocks.left_over:
+        message = (
+            f"the last {blocks.left_over} symbols of {blocks.path} do not fill a block, and are left out"
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+def pieces(blocks: Stack, multiple: int = 1) -> Iterator[np.ndarray]:
     """All in order, as arrays ``(B, ...)`` of a few MiB; B is a ``multiple`` but for the last."""
     size = multiple * max(1, _PIECE_BYTES // (multiple * blocks.bytes_each))
     for first in range(0, blocks.count, size):

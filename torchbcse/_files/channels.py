@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbcse._checks import MAX_USERS
+from torchbcse._files.antenna_axes import Antennas
 from torchbcse._files.formats import open_file
 from torchbcse._files.matrices import Matrices
 from torchbcse._files.stored import FileError
@@ -22,7 +23,7 @@ def load_channels(
 ) -> Tensor:
     """Complex channels ``(M, N, K)``, found as ``load_blocks`` finds blocks, with "user" for "time"."""
     with open_file(path) as file:
-        channels = Matrices(file, num_antennas, "user", variable=variable, axes=axes)
+        channels = Matrices(file, Antennas(num_antennas), "user", variable=variable, axes=axes)
         if channels.columns > MAX_USERS:
             raise FileError(
                 f"{file.path} has {channels.columns:,} users as {channels}, over the limit of {MAX_USERS}; "

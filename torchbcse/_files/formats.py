@@ -1,12 +1,15 @@
 """Telling a file's format by its first bytes, and opening it. A format's library loads only when needed."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from zipfile import ZipFile
 
+from torchbcse._files.antenna_files import Paths, input_files, joined, pattern_of
+from torchbcse._files.axes import split_names
 from torchbcse._files.numpy_format import open_npy, open_npz
+from torchbcse._files.raw_format import open_raw, parse_sample_type
 from torchbcse._files.stored import FileError, StoredFile, reporting_damage
 
 _KNOWN = "MAT (v6, v7, v7.3), HDF5, SigMF, .npy, .npz or .pt"
@@ -30,7 +33,7 @@ def check_input(path: str | os.PathLike[str]) -> Path:
 
 def format_of(path: Path) -> str | None:
     """The name of the binary format that ``path`` is in, if any."""
-    if path.suffix in (".sigmf", ".sigmf-meta", ".sigmf-data"):
+    if path.suffix in (".sigmf", ".sigmf-meta", ".sigmf-data", ".sigmf-collection"):
         return "sigmf"
     with path.open("rb") as file:
         head = file.read(_HDF5_OFFSETS[-1] + len(_HDF5_SIGNATURE))
@@ -50,13 +53,30 @@ def format_of(path: Path) -> str | None:
 
 
 @contextmanager
-def open_file(path: str | os.PathLike[str]) -> Iterator[StoredFile]:
-    """The arrays in a file of any known format; they can be read while the context is open."""
-    source = check_input(path)
+def open_file(
+    paths: Paths,
+    sample_type: str | None = None,
+    antennas: int | None = None,
+    axes: str | Sequence[str] | None = None,
+) -> Iterator[StoredFile]:
+    """The arrays in a file of any known format, or in one for each antenna; they can be read in the context.
+
+    Files of bare samples need their ``sample_type``, and a lone one also ``antennas`` and ``axes``.
+    """
+    sources = [check_input(path) for path in input_files(paths)]
+    datatype = None if sample_type is None else parse_sample_type(sample_type)
     with ExitStack() as stack:
-        with reporting_damage(source):
-            file = _open(source, stack)
-        yield file
+        files = []
+        for source in sources:
+            with reporting_damage(source):
+                if datatype is None:
+                    files.append(_open(source, stack))
+                elif format_of(source) and source.suffix != ".sigmf-data":
+                    raise FileError(f"{source} states its own sample type; leave out --sample-type")
+                else:
+                    channels = antennas if len(sources) == 1 else 1
+                    files.append(open_raw(source, datatype, channels, split_names(axes or ())))
+        yield files[0] if len(files) == 1 else joined(pattern_of(sources), files)
 
 
 def _open(path: Path, stack: ExitStack) -> StoredFile:
@@ -90,5 +110,7 @@ def _open(path: Path, stack: ExitStack) -> StoredFile:
             from torchbcse._files.sigmf_format import open_sigmf
 
             return open_sigmf(path)
-    remedy = "save it with -v7 in MATLAB or Octave" if path.suffix == ".mat" else "save or unpack it as one"
+    remedy = "save or unpack it as one, or for bare IQ samples give --sample-type (sample_type= in Python)"
+    if path.suffix == ".mat":
+        remedy = "save it with -v7 in MATLAB or Octave"
     raise FileError(f"{path} is not a {_KNOWN} file; {remedy}")

@@ -2,7 +2,8 @@
 
 from itertools import permutations
 
-from torchbcse._files.axes import PARTS, Axes, split_names
+from torchbcse._files.antenna_axes import with_one_antenna_axis
+from torchbcse._files.axes import PARTS, Axes, split_names, unpaired
 
 _NR_SYMBOLS = 14
 _MOST_INFERRED_AXES = 6
@@ -13,7 +14,10 @@ _RECEIVED, _PILOTS = ("antenna", "symbol", "subcarrier"), ("user", "symbol", "su
 def parse_received_axes(text: str) -> Axes:
     """Checked names from ``"slot,antenna,symbol,subcarrier"``. ``time`` runs through a whole grid."""
     names = _names(text)
-    if _without(names, "slot") not in (sorted(_RECEIVED), ["antenna", "time"]):
+    if _without(with_one_antenna_axis(unpaired(names)), "slot") not in (
+        sorted(_RECEIVED),
+        ["antenna", "time"],
+    ):
         raise ValueError(
             f"--axes must name antenna, symbol and subcarrier once each, and any others slot or {PARTS}, in "
             f"the file's order, such as slot,antenna,symbol,subcarrier; got {text!r}"

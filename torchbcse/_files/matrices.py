@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchbcse._checks import MAX_ANTENNAS, check_count
-from torchbcse._files.axes import PARTS, Axes, infer_axes, layout, parse_axes, split_parts
+from torchbcse._files.antenna_axes import Antennas
+from torchbcse._files.axes import Axes, infer_axes, layout, parse_axes
+from torchbcse._files.candidates import candidates
 from torchbcse._files.stored import FileError, StoredArray, StoredFile, check_loadable, reporting_damage
-from torchbcse._files.variables import complex_arrays, complex_type, listing, named, only
+from torchbcse._files.variables import complex_type, listing, only
+from torchbcse._files.views import from_entry
 
 MAX_BLOCKS = 100_000_000
 
@@ -18,55 +21,58 @@ class Matrices:
 
     Args:
         columns: The name of the matrices' second axis, "time" or "user".
-        cut: Cut that axis into matrices of this many columns; ``left_over`` columns remain.
+        cut: Cut that axis into matrices of this many columns; ``left_over`` columns remain. What lies along
+            it is then a capture of ``samples`` columns, and the block axes count the ``captures``.
+        offset: Leave out this many columns first.
     """
 
     def __init__(
         self,
         file: StoredFile,
-        num_antennas: int | None,
+        antennas: Antennas,
         columns: str,
         *,
         variable: str | None,
         axes: str | Sequence[str] | None,
         cut: int | None = None,
+        offset: int = 0,
     ) -> None:
-        if num_antennas is not None:
-            check_count("the number of antennas", num_antennas, most=MAX_ANTENNAS)
+        if antennas.number is not None:
+            check_count("the number of antennas", antennas.number, most=MAX_ANTENNAS)
         self.path = file.path
         given = file.axes if axes is None else axes
-        names = None if given is None else parse_axes(given, columns)
-        order, parts_axis = split_parts(names)
-        self._array = _choose(file, complex_candidates(file, variable, parts_axis), num_antennas, order)
-        self.axes = order or infer_axes(file, self._array, num_antennas, columns)
+        found, order = candidates(
+            file, variable, None if given is None else parse_axes(given, columns), antennas
+        )
+        self._whole = _choose(file, found, antennas.number, order)
+        self.axes = order or infer_axes(file, self._whole, antennas.number, columns)
         self._block_axes = [axis for axis, name in enumerate(self.axes) if name == "block"]
         self._row_axis, self._column_axis = self.axes.index("antenna"), self.axes.index(columns)
-        self.variable, self._cut = self._array.name or None, cut
+        self._array = from_entry(self._whole, self._column_axis, offset)
+        self.variable, self._cut, self._offset = self._array.name or None, cut, offset
 
         shape = self._array.shape
-        self.dtype = complex_type(self._array.dtype)
-        self.rows, self.columns = shape[self._row_axis], cut or shape[self._column_axis]
-        if 0 in shape:
-            raise FileError(f"{self.path}: {self._array} is empty; check the program that saved it")
-        cuts, self.left_over = divmod(shape[self._column_axis], self.columns)
-        if not cuts:
-            raise FileError(f"{self.path} has {self.left_over} symbols, too few for one block of {cut}")
-        self._batch = (*(shape[axis] for axis in self._block_axes), *([cuts] if cut else []))
-        self.count = math.prod(self._batch)
+        if 0 in self._whole.shape:
+            raise FileError(f"{self.path}: {self._whole} is empty; check the program that saved it")
+        self.rows, self.samples = shape[self._row_axis], shape[self._column_axis]
+        self.columns, self.dtype = cut or self.samples, complex_type(self._array.dtype)
+        if self.samples < (cut or 1):
+            after = f" after the first {offset}" if offset else ""
+            raise FileError(
+                f"{self.path} has {self.samples} symbols{after}, too few for one block of {cut or 2}"
+            )
+        cuts, self.left_over = divmod(self.samples, self.columns)
+        self._outer = tuple(shape[axis] for axis in self._block_axes)
+        self._batch = (*self._outer, *([cuts] if cut else []))
+        self.count, self.captures = math.prod(self._batch), math.prod(self._outer)
+        self.has_block_axis = bool(self._batch)
+        self.bytes_each = self.rows * self.columns * self.dtype.itemsize
         for name, size, most in (("antennas", self.rows, MAX_ANTENNAS), ("blocks", self.count, MAX_BLOCKS)):
             if size > most:
                 raise FileError(f"{self.path} has {size:,} {name} as {self}, over the limit of {most:,}")
 
-    @property
-    def has_block_axis(self) -> bool:
-        return bool(self._batch)
-
-    @property
-    def bytes_each(self) -> int:
-        return self.rows * self.columns * self.dtype.itemsize
-
     def __str__(self) -> str:
-        return layout(self._array, self.axes)
+        return layout(self._whole, self.axes)
 
     def read(self, first: int, stop: int) -> np.ndarray:
         """Matrices ``first`` to ``stop``, as ``(B, rows, columns)``."""
@@ -81,34 +87,32 @@ class Matrices:
             done += len(run)
         return values
 
+    def places(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The capture and the column at which each of matrices ``first`` to ``stop`` starts."""
+        captures, turns = np.divmod(np.arange(first, stop, dtype=np.int64), self.samples // self.columns)
+        return captures, self._offset + turns * self.columns
+
+    def read_samples(self, capture: int, first: int, stop: int) -> np.ndarray:
+        """Columns ``first`` to ``stop`` of one capture, as ``(rows, stop - first)``."""
+        outer = [slice(int(at), int(at) + 1) for at in np.unravel_index(capture, self._outer)]
+        return self._read_by_row([*outer, slice(first, stop)])
+
     def _read_run(self, first: int, stop: int) -> np.ndarray:
         """As many matrices from ``first`` on as one slice of the file holds."""
         batch = self._batch or (1,)
         *outer, start = map(int, np.unravel_index(first, batch))
-        end = min(batch[-1], start + stop - first)
-        ranges = [*(slice(at, at + 1) for at in outer), slice(start, end)]
-        index = dict(zip(self._block_axes, ranges, strict=False))
-        if self._cut:
-            index[self._column_axis] = slice(start * self._cut, end * self._cut)
+        end, unit = min(batch[-1], start + stop - first), self._cut or 1
+        ranges = [*(slice(at, at + 1) for at in outer), slice(start * unit, end * unit)]
+        values = self._read_by_row(ranges[: len(self._batch)])
+        return values.reshape(self.rows, -1, self.columns).swapaxes(0, 1)
+
+    def _read_by_row(self, ranges: list[slice]) -> np.ndarray:
+        """``ranges`` of the block axes, and then perhaps of the columns, as ``(rows, all else)``."""
+        axes = [*self._block_axes, self._column_axis]
+        index = dict(zip(axes, ranges, strict=False))
         with reporting_damage(self.path):
             values = self._array.read(tuple(index.get(axis, slice(None)) for axis in range(len(self.axes))))
-        by_antenna = values.transpose(self._row_axis, *self._block_axes, self._column_axis)
-        return by_antenna.reshape(self.rows, -1, self.columns).swapaxes(0, 1)
-
-
-def complex_candidates(file: StoredFile, variable: str | None, parts_axis: int) -> list[StoredArray]:
-    """The complex arrays with two or more axes that ``variable`` names; at least one."""
-    arrays = named(file, variable)
-    found = [array for array in complex_arrays(arrays, parts_axis) if len(array.shape) >= 2]
-    if not found:
-        has_objects = any(array.dtype.hasobject for array in arrays)
-        pickled = " (pickled objects are never loaded)" if has_objects else ""
-        raise FileError(
-            f"{file.path} holds no complex array with two or more axes, only {listing(arrays)}{pickled}; "
-            f"save complex values, name two real arrays with --variable REAL,IMAG, or mark an axis of "
-            f"length 2 as {PARTS} in --axes"
-        )
-    return found
+        return values.transpose(self._row_axis, *axes).reshape(self.rows, -1)
 
 
 def _choose(
@@ -119,16 +123,24 @@ def _choose(
         fitting = [array for array in found if num_antennas is None or num_antennas in array.shape]
         problem = (
             f"no axis has the array's {num_antennas} antennas in {listing(found)}; check the array's size"
+            + "; antennas on several axes need names, such as --axes row,column,time"
+            * (len(found[0].shape) > 2)
         )
     else:
         fitting = [
             array
             for array in found
-            if len(array.shape) == len(order) and num_antennas in (None, array.shape[order.index("antenna")])
+            if len(array.shape) == len(order)
+            and num_antennas in (None, size := array.shape[order.index("antenna")])
+            and (size > 1 or not file.axes)
         ]
         antennas = f" with the array's {num_antennas} antennas" if num_antennas is not None else ""
         problem = (
             f"{listing(found)} is not {' x '.join(order)}{antennas}; check the array's size and the axes"
+        )
+    if not fitting and file.axes and all(array.shape[1] == 1 for array in found):
+        problem = (
+            "it holds one channel; give a file for each antenna, or a collection, or set core:num_channels"
         )
     if not fitting:
         raise FileError(f"{file.path}: {problem}")

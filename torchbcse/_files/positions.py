@@ -7,7 +7,7 @@ import numpy as np
 from torchbcse._checks import MAX_ANTENNAS, check_number
 from torchbcse._files.formats import check_input, format_of, open_file
 from torchbcse._files.headers import NAME_THEM, axes_in, coordinates, units_in
-from torchbcse._files.stored import FileError
+from torchbcse._files.stored import FileError, reporting_damage
 from torchbcse._files.table import read_table, refusal
 from torchbcse._files.variables import is_real, listing, named, only, read_whole
 
@@ -20,7 +20,10 @@ def load_positions(
 ) -> np.ndarray:
     """Positions in wavelengths, ``(N,)`` or ``(N, 3)``. With a ``carrier`` in Hz, the file holds lengths."""
     path = check_input(path)
-    values, units = (_from_array(path, variable), []) if format_of(path) or variable else _from_table(path)
+    with reporting_damage(path):
+        values, units = (
+            (_from_array(path, variable), []) if format_of(path) or variable else _from_table(path)
+        )
     values = np.atleast_1d(values.squeeze())
     positions = values.T if values.shape[-1] != 3 else values
     if not 2 <= len(positions) <= MAX_ANTENNAS:

@@ -7,7 +7,7 @@ import shutil
 import struct
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -16,7 +16,7 @@ from zipfile import ZipFile
 import numpy as np
 from numpy.lib import format as npy
 
-from torchbcse._core.atomic import atomic_write, check_output
+from torchbcse._core.atomic import atomic_write, check_output, write_failure
 
 FORMAT_VERSION = 1
 
@@ -75,16 +75,20 @@ def write_results(
 
         def append(piece: Mapping[str, np.ndarray]) -> None:
             if not fields:
-                for name, values in piece.items():
-                    spool = stack.enter_context(tempfile.TemporaryFile(dir=target.parent))
-                    fields[name] = _Field(values.shape[1:], values.dtype, spool)
                 _check_room(
-                    target, {name: count * field.bytes_each for name, field in fields.items()}, is_mat
+                    target, {name: count * values[:1].nbytes for name, values in piece.items()}, is_mat
                 )
-            for name, values in piece.items():
-                fields[name].spool.write(
-                    np.moveaxis(values, 0, -1).tobytes("F") if is_mat else values.tobytes()
-                )
+            try:
+                for name, values in piece.items():
+                    if name not in fields:
+                        fields[name] = _Field(
+                            values.shape[1:], values.dtype, stack.enter_context(_spool(target))
+                        )
+                    spool = fields[name].spool
+                    spool.write(np.moveaxis(values, 0, -1).tobytes("F") if is_mat else values.tobytes())
+                    spool.flush()
+            except OSError as error:
+                raise write_failure(target, error) from None
 
         yield append
         if any(field.spool.tell() != count * field.bytes_each for field in fields.values()):
@@ -93,6 +97,16 @@ def write_results(
         header |= constants or {}
         with atomic_write(target, overwrite) as temporary:
             (_write_mat if is_mat else _write_npz)(temporary, header, fields, (count,) * has_block_axis)
+
+
+@contextmanager
+def _spool(target: Path) -> Iterator[IO[bytes]]:
+    file = tempfile.TemporaryFile(dir=target.parent)  # noqa: SIM115
+    try:
+        yield file
+    finally:
+        with suppress(OSError):  # on a full disk, closing fails as the write did
+            file.close()
 
 
 def _check_room(target: Path, sizes: dict[str, int], is_mat: bool) -> None:

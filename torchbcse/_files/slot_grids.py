@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from torchbcse._checks import MAX_ANTENNAS
-from torchbcse._files.axes import Axes, layout, split_parts
+from torchbcse._files.antenna_axes import Antennas
+from torchbcse._files.axes import Axes, layout
+from torchbcse._files.candidates import candidates
 from torchbcse._files.grid_axes import fits, parse_received_axes, received_orders
-from torchbcse._files.matrices import MAX_BLOCKS, complex_candidates
+from torchbcse._files.matrices import MAX_BLOCKS
 from torchbcse._files.slot_pilots import SlotPilots
 from torchbcse._files.stored import FileError, StoredArray, StoredFile, check_loadable, reporting_damage
 from torchbcse._files.variables import complex_type, listing, only
@@ -23,7 +25,7 @@ class SlotGrids:
     def __init__(
         self,
         file: StoredFile,
-        num_antennas: int | None,
+        antennas: Antennas,
         pilots: SlotPilots,
         *,
         variable: str | None = None,
@@ -31,7 +33,7 @@ class SlotGrids:
     ) -> None:
         self.path = file.path
         names = file.axes if axes is None else parse_received_axes(axes)
-        self._array, self.axes = _choose(file, num_antennas, pilots, variable, names)
+        self._array, self.axes = _choose(file, antennas, pilots, variable, names)
         self.variable, self.dtype = self._array.name or None, complex_type(self._array.dtype)
         stored, grid = self._array.shape, pilots.values.shape[-2:]
         self.shape = (stored[self.axes.index("antenna")], *grid)
@@ -72,12 +74,11 @@ class SlotGrids:
 
 
 def _choose(
-    file: StoredFile, antennas: int | None, pilots: SlotPilots, variable: str | None, names: Axes | None
+    file: StoredFile, known: Antennas, pilots: SlotPilots, variable: str | None, names: Axes | None
 ) -> tuple[StoredArray, Axes]:
     """The one complex array that holds slots of the pilots' size, and its axes."""
-    given, parts_axis = split_parts(names)
-    found = complex_candidates(file, variable, parts_axis)
-    if file.path.samefile(pilots.path):
+    (found, given), antennas = candidates(file, variable, names, known), known.number
+    if file.path.exists() and file.path.samefile(pilots.path):
         found = [array for array in found if array.name != pilots.variable]
         if not found:
             raise FileError(

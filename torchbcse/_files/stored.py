@@ -1,11 +1,11 @@
 """What every format's reader hands over: named arrays whose sizes are known before their values are read."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class StoredArray:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[Index], np.ndarray]  # takes one slice for each axis
+    antenna_axes: str = ""  # those that were merged into one, such as "4 row x 8 column"
 
     @property
     def nbytes(self) -> int:
@@ -45,6 +46,19 @@ class StoredFile:
     size: int  # bytes on disk
     blocks_last: bool = False
     axes: tuple[str, ...] | None = None  # where the format fixes them
+    timing: dict[str, object] = field(default_factory=dict)  # what the files of one recording must share
+    summary: str = ""  # their order, if this stands for several
+
+
+class Stack(Protocol):
+    """``count`` blocks or slots, read on demand."""
+
+    path: Path
+    count: int
+    bytes_each: int
+    has_block_axis: bool
+
+    def read(self, first: int, stop: int) -> np.ndarray: ...
 
 
 def in_memory(name: str, values: np.ndarray) -> StoredArray:
@@ -61,15 +75,6 @@ def mapped(
         return np.array(np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[index])
 
     return StoredArray("", shape, dtype, read)
-
-
-def leaves(value: object, name: str = "") -> Iterator[tuple[str, Any]]:
-    """What nested dictionaries and lists hold, under names such as ``rx/real``."""
-    if isinstance(value, Mapping | list | tuple):
-        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from leaves(item, f"{name}/{key}" if name else str(key))
-    else:
-        yield name, value
 
 
 def check_loadable(path: Path, nbytes: int, remedy: str) -> None:

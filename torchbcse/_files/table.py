@@ -95,10 +95,7 @@ def _check_marks(path: Path, body: list[Row], delimiter: str) -> None:
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
     if commas and points:
         raise refusal(path, cells[commas[0]], "other numbers have a point; use one decimal mark")
-    if (marked := commas or points) and all(
-        re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked
-    ):
-        if any(re.fullmatch(r"-?\d\d+", cell) for cell in cells) or (commas and delimiter != ";"):
-            raise refusal(
-                path, cells[marked[0]], "are these decimals or thousands? Drop the mark, or add a 0"
-            )
+    marked = commas or points
+    is_open = any(re.fullmatch(r"-?\d\d+", cell) for cell in cells) or (commas and delimiter != ";")
+    if marked and is_open and all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
+        raise refusal(path, cells[marked[0]], "are these decimals or thousands? Drop the mark, or add a 0")

@@ -1,12 +1,14 @@
 """Reading tensors from ``torch.save`` files, without running pickled code."""
 
 import pickle
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchbcse._files.stored import FileError, Index, StoredArray, StoredFile, check_loadable, leaves
+from torchbcse._files.stored import FileError, Index, StoredArray, StoredFile, check_loadable
 
 
 def open_pt(path: Path, unpacked_size: int) -> StoredFile:
@@ -20,9 +22,18 @@ def open_pt(path: Path, unpacked_size: int) -> StoredFile:
             f"{path} is damaged, or holds pickled objects, which are never loaded; "
             "save only tensors, or a dictionary of them"
         ) from error
-    tensors = [(name, value) for name, value in leaves(content) if isinstance(value, torch.Tensor)]
+    tensors = [(name, value) for name, value in _leaves(content) if isinstance(value, torch.Tensor)]
     arrays = [_stored(name, tensor) for name, tensor in tensors if tensor.layout == torch.strided]
     return StoredFile(path, arrays, path.stat().st_size)
+
+
+def _leaves(value: object, name: str = "") -> Iterator[tuple[str, Any]]:
+    """What nested dictionaries and lists hold, under names such as ``rx/real``."""
+    if isinstance(value, Mapping | list | tuple):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _leaves(item, f"{name}/{key}" if name else str(key))
+    else:
+        yield name, value
 
 
 def _stored(name: str, tensor: torch.Tensor) -> StoredArray:

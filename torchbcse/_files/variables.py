@@ -52,7 +52,9 @@ def named(file: StoredFile, variable: str | None) -> list[StoredArray]:
     # MATLAB writes a struct's field with a dot, and HDF5 starts a path with a slash.
     for name in (variable, variable.strip("/").replace(".", "/")):
         exact = [array for array in file.arrays if array.name == name]
-        if found := exact or [array for array in file.arrays if array.name.startswith(f"{name}/")]:
+        if found := exact or [
+            array for array in file.arrays if re.match(rf"{re.escape(name)}[/{{(]", array.name)
+        ]:
             return found
     if variable.count(",") != 1:
         raise FileError(f"{file.path} has no variable {variable!r}; it holds {listing(file.arrays)}")
@@ -65,7 +67,10 @@ def named(file: StoredFile, variable: str | None) -> list[StoredArray]:
 
 
 def only(file: StoredFile, candidates: list[StoredArray], how_to_choose: str) -> StoredArray:
-    """The one candidate, once its declared size is plausible."""
+    """The one candidate, once its declared size is plausible. One in a MATLAB cell is the last choice."""
+    candidates = [
+        array for array in candidates if not re.search(r"\{\d+\}|\(\d+\)/", array.name)
+    ] or candidates
     if len(candidates) > 1:
         raise FileError(
             f"{file.path} holds {len(candidates)} arrays that fit: {listing(candidates)}; {how_to_choose}"

@@ -52,4 +52,8 @@ def _interferers(y: np.ndarray, users: int) -> np.ndarray:
     held = squared(basis.conj().mT @ common).sum(1)
     has_room = counts < power.shape[1]  # a stretch that spans two channels may not, and then misses some
     common = common[:, (held[has_room].min(0, initial=1) > _EVERYWHERE) & (np.median(held, 0) > _EVERYWHERE)]
-    return common if common.shape[1] <= min(counts.max() - users, MOST_INTERFERERS) else common[:, :0]
+    number = common.shape[1]
+    beside = counts[counts > number] - number
+    return (
+        common if number <= MOST_INTERFERERS and len(beside) and np.median(beside) >= users else common[:, :0]
+    )

@@ -60,7 +60,7 @@ def find_frames(y: Tensor | np.ndarray, frame: Frame, block_length: int) -> Tens
     y = checked_samples(y, "(antennas, samples)")
     if y.ndim != 2 or not 2 <= len(y) <= MAX_ANTENNAS:
         raise ValueError(
-            f"y must be one capture (antennas, samples) with 2 to {MAX_ANTENNAS} antennas, got {tuple(y.shape)}"
+            f"y must be one capture (2 to {MAX_ANTENNAS} antennas, samples), got {tuple(y.shape)}"
         )
     if not isinstance(frame, Frame):
         raise TypeError(f"frame must be a Frame, such as receiver.frame; got {type(frame).__name__}")
@@ -93,20 +93,23 @@ def left_out(unsure: int) -> str:
 def search(read: Reader, samples: int, frame: Frame, block_length: int) -> Found:
     """The frames in a capture of that many ``samples``."""
     head = frame.head.numpy()[:, :_MOST_HEAD]
-    evidence = _evidence(read, samples, head, block_length)
+    # A frame that just overhangs an end must compete, or it would be found a few samples off.
+    overhang = min(_MARGIN, block_length // 8)
+    evidence = _evidence(read, samples, head, block_length, overhang)
     probability = start_probabilities(evidence, block_length)
     # Edges show any frame of this length. The head must show that it is ours, with its neighbours' help.
     around = np.pad(probability * (evidence.head + 1).clip(-_NEIGHBOUR, _NEIGHBOUR), block_length)
     neighbours = around[: len(probability)] + around[-len(probability) :]
     probability *= evidence.head + neighbours > _OTHER_HEAD
+    probability = probability[overhang:-overhang]
     is_sure = probability > _SURE
     return Found(np.flatnonzero(is_sure), int(probability[~is_sure].sum() + 0.5))
 
 
-def _evidence(read: Reader, samples: int, head: np.ndarray, length: int) -> Evidence:
+def _evidence(read: Reader, samples: int, head: np.ndarray, length: int, overhang: int) -> Evidence:
     """For every start. Neighbours share one view, whose core is the data that all their frames hold."""
     users, head_length = head.shape
-    hop, count = length // 4, samples - length + 1
+    hop, count = length // 4, samples - length + 1 + 2 * overhang
     starts = slice(_MARGIN, _MARGIN + hop)
     core = slice(starts.stop - 1 + min(head_length, hop), _MARGIN + length)
     width = starts.stop + length + max(_MARGIN, head_length)
@@ -120,7 +123,8 @@ def _evidence(read: Reader, samples: int, head: np.ndarray, length: int) -> Evid
     found, most = np.empty((4, count + hop)), max(1, _PIECE_SAMPLES // (len(background.live) * width))
     for first in range(0, count, most * hop):
         views = min(most, -((first - count) // hop))
-        begin, end = first - _MARGIN, first - _MARGIN + (views - 1) * hop + width
+        begin = first - overhang - _MARGIN
+        end = begin + (views - 1) * hop + width
         y = read(max(begin, 0), min(end, samples))
         y = background.removed_from(np.where(np.isfinite(y), y, np.nan))
         y = np.pad(y, ((0, 0), (max(-begin, 0), max(end - samples, 0))), constant_values=np.nan)

@@ -19,7 +19,10 @@ def start_probabilities(evidence: Evidence, block_length: int) -> np.ndarray:
         np.where(edge > _CLEAR_EDGE, 0, np.log(_UNSEEN_END)) for edge in (evidence.opening, evidence.closing)
     )
     begins += np.log(_NEW_TRAIN / block_length)
-    begins[:block_length], stops[-block_length:] = -np.log(block_length), 0  # the capture's ends explain these
+    begins[:block_length], stops[-block_length:] = (
+        -np.log(block_length),
+        0,
+    )  # the capture's ends explain these
     own = evidence.head + evidence.opening + evidence.closing
     # Two frames in a row share an edge, which must count once.
     link = np.log(_BACK_TO_BACK) + evidence.repeat - evidence.closing.clip(np.log(0.5))
@@ -37,6 +40,8 @@ def _sums(
     for first in range(0, len(own), length):
         part = slice(first, first + length)
         size = len(own[part])
-        last = weights[part] = own[part] + np.logaddexp(last[:size] + link[part], stopped[:size] + begins[part])
+        last = weights[part] = own[part] + np.logaddexp(
+            last[:size] + link[part], stopped[:size] + begins[part]
+        )
         stopped = np.logaddexp(stopped[-1], np.logaddexp.accumulate(last + stops[part]))
     return weights, float(stopped[-1])

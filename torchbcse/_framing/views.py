@@ -29,8 +29,10 @@ def view(y: np.ndarray, core: slice, users: int) -> View:
     is_missing = ~np.isfinite(y).all(1)
     y = np.where(is_missing[:, None], 0, y)
     present = ~is_missing[:, None, core]
-    y = (y - y[..., core].sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)) * ~is_missing[:, None]
-    basis, power, noise = directions(without_impulses(y[..., core]), users)
+    y = (y - y[..., core].sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)) * ~is_missing[
+        :, None
+    ]
+    basis, power, noise = directions(without_impulses(y[..., core]), users, _WEAKEST_INTERFERER)
     is_signal = power > 0
     power = np.where(is_signal, power, np.inf)
     inside = basis.conj().mT @ y
@@ -57,8 +59,11 @@ def without_impulses(y: np.ndarray) -> np.ndarray:
     return y * np.sqrt(np.divide(most, energy, out=np.ones_like(energy), where=energy > most))
 
 
-def directions(y: np.ndarray, users: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The signals' basis ``(B, N, R)`` and powers ``(B, R)``, zero where there is none, and the noise."""
+def directions(y: np.ndarray, users: int, weakest: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The signals' basis ``(B, N, R)`` and powers ``(B, R)``, padded with zeros, and the noise ``(B,)``.
+
+    Signals beyond the users' count as noise below ``weakest`` times the last user's power.
+    """
     antennas, length = y.shape[1:]
     most = max(1, min(users + MOST_INTERFERERS, antennas - 1, length - 2))
     values, vectors = np.linalg.eigh(y @ y.conj().mT if antennas <= length else y.conj().mT @ y)
@@ -72,7 +77,7 @@ def directions(y: np.ndarray, users: int) -> tuple[np.ndarray, np.ndarray, np.nd
     values = values[:, :most]
     stands_out = values > _NOISE_MARGIN * (np.sqrt(rows) + np.sqrt(columns))[:-1] ** 2 * noises[:, 1:]
     count = (stands_out * counts[1:]).max(-1)
-    count = np.minimum(count, (values >= _WEAKEST_INTERFERER * values[:, min(users, most) - 1, None]).sum(-1))
+    count = np.minimum(count, (values >= weakest * values[:, min(users, most) - 1, None]).sum(-1))
 
     is_signal = counts[1:] <= count[:, None]
     if antennas > length:
