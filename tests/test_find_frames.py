@@ -52,6 +52,7 @@ def test_a_real_radio_does_not_hide_them():
     interferer = complex_noise(16, 1, seed=2) * complex_noise(y.shape[1], seed=3) / 2
     y = (y + noise + interferer + complex_noise(16, 1, seed=4)) * np.geomspace(1e-25, 1e-24, 16)[:, None]
     y[5], y[2, starts[1] + 20] = 0, np.nan
+    y[:, starts[2] + 1], y[:, starts[3] + 2] = 0, 1e-22
     found = find_frames(torch.from_numpy(y).to(torch.complex64), PILOTS, T)
     assert found.dtype == torch.int64
     assert found.tolist() == starts

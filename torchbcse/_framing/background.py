@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from torchbcse._framing.views import LEAST_NOISE, MOST_INTERFERERS, directions, squared, without_impulses
 
 _NOISE_ROUNDS = 3
+_IMPULSE = 10.0  # times the energy of its neighbours
 _EVERYWHERE = 0.8  # how much of an interferer's direction lies among the signals of each stretch
 
 
@@ -16,9 +18,13 @@ class Background(NamedTuple):
     interferers: np.ndarray  # orthonormal (M, I), after weighting
 
     def removed_from(self, y: np.ndarray) -> np.ndarray:
-        """Samples ``(N, L)`` as ``(M, L)``, in white noise."""
-        y = y[self.live] * self.weights
-        return y - self.interferers @ (self.interferers.conj().T @ y)
+        """Samples ``(N, L)`` as ``(M, L)``, in white noise. Lone impulses and dropped samples become NaN."""
+        y = np.where(np.isfinite(y), y, np.nan)[self.live] * self.weights
+        energy = squared(y).sum(0)
+        around = sliding_window_view(np.pad(energy, 2, mode="edge"), 5)
+        is_lost = (energy == 0) & (around[:, [1, 3]] > 0).all(-1)
+        is_hit = energy > _IMPULSE * around[:, [0, 1, 3, 4]].max(-1)
+        return np.where(is_lost | is_hit, np.nan, y - self.interferers @ (self.interferers.conj().T @ y))
 
 
 def find_background(y: np.ndarray, users: int) -> Background | None:

@@ -125,8 +125,7 @@ def _evidence(read: Reader, samples: int, head: np.ndarray, length: int, overhan
         views = min(most, -((first - count) // hop))
         begin = first - overhang - _MARGIN
         end = begin + (views - 1) * hop + width
-        y = read(max(begin, 0), min(end, samples))
-        y = background.removed_from(np.where(np.isfinite(y), y, np.nan))
+        y = background.removed_from(read(max(begin, 0), min(end, samples)))
         y = np.pad(y, ((0, 0), (max(-begin, 0), max(end - samples, 0))), constant_values=np.nan)
         seen = view(sliding_window_view(y, width, -1)[:, ::hop].swapaxes(0, 1), core, users)
         found[:, first : first + views * hop] = np.reshape(weigh(seen, head, starts, length), (4, -1))

@@ -8,7 +8,7 @@ MOST_INTERFERERS = 2
 LEAST_NOISE = 1e-6  # of the signal, so that a capture without noise divides by no zero
 
 _WEAKEST_INTERFERER = 0.1  # of the weakest user's direction; anything weaker hardly disturbs the users
-_NOISE_MARGIN = 1.3  # over the largest eigenvalue that noise alone is expected to give
+_NOISE_MARGIN = 1.7  # over the largest eigenvalue of white noise; the antennas' levels are only estimates
 _IMPULSE = 4.0  # times the median energy of a sample
 
 
