@@ -17,7 +17,7 @@ from matplotlib import rc_context
 
 from torchbcse import AEMMP, ULA
 from torchbcse._core.atomic import atomic_write
-from torchbcse._core.device import find_device
+from torchbcse._core.device import find_device, has_usable_gpu
 from torchbcse._experiments.tables import read_table, write_table
 from torchbcse._plots.text import with_maths
 from torchbcse.train import fit
@@ -185,25 +185,42 @@ OLD_DRIVER = RuntimeError("The NVIDIA driver on your system is too old (found ve
 GPUS = {
     "no CUDA support": {"torch.backends.cuda.is_built": lambda: False},
     "driver on your system is too old": {"torch.cuda.init": raising(OLD_DRIVER)},
-    "cannot run on the Tesla V100": {"torch.ones": raising(RuntimeError("CUDA error: no kernel image"))},
+    "no code for the Tesla V100": {"torch.cuda.get_device_capability": lambda _: (7, 0)},
 }
 
 
-@pytest.mark.parametrize("cause", GPUS)
-def test_an_unusable_gpu_is_explained(cause, monkeypatch, capsys):
+@pytest.fixture
+def gpu_machine(monkeypatch):
     machine = {
         "torch.backends.cuda.is_built": lambda: True,
         "torch.cuda.init": lambda: None,
         "torch.cuda.device_count": lambda: 1,
+        "torch.cuda.get_arch_list": lambda: ["sm_75", "sm_80", "sm_90a", "sm_120", "compute_120"],
         "torch.cuda.get_device_name": lambda _: "Tesla V100",
         "shutil.which": lambda name: name,
     }
-    for target, stand_in in (machine | GPUS[cause]).items():
+    for target, stand_in in machine.items():
+        monkeypatch.setattr(target, stand_in)
+
+
+@pytest.mark.usefixtures("gpu_machine")
+@pytest.mark.parametrize("cause", GPUS)
+def test_an_unusable_gpu_is_explained(cause, monkeypatch, capsys):
+    for target, stand_in in GPUS[cause].items():
         monkeypatch.setattr(target, stand_in)
     with pytest.raises(ValueError, match=rf"{cause}.*pytorch\.org.*--device cpu"):
         find_device("cuda")
-    assert not fit.has_usable_gpu()
+    assert not has_usable_gpu()
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("gpu_machine")
+@pytest.mark.parametrize(
+    ("capability", "usable"), [((8, 9), True), ((9, 0), True), ((10, 0), False), ((13, 0), True)]
+)
+def test_a_gpu_needs_code_of_its_generation_or_older_ptx(capability, usable, monkeypatch):
+    monkeypatch.setattr("torch.cuda.get_device_capability", lambda _: capability)
+    assert has_usable_gpu() == usable
 
 
 def test_an_interrupted_set_up_is_mended(monkeypatch):

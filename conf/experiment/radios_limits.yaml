@@ -16,5 +16,5 @@ sweep:
     dc_db: [-20, 0, 20, 40, 60]
     interferer_db: [-20, -10, 0, 10, 20, 30]
     clipping_std: [0.5, 1, 1.5, 2]
-    dropped_share: [0.01, 0.03, 0.1, 0.2]
-    impulse_share: [0.01, 0.03, 0.1, 0.2]
+    dropped_share: [0.002, 0.01, 0.02, 0.05]
+    impulse_share: [0.002, 0.01, 0.02, 0.05]

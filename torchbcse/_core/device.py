@@ -1,5 +1,6 @@
 """The device that a flag or a setting names."""
 
+import re
 import shutil
 import warnings
 
@@ -46,22 +47,26 @@ def _why_unusable(index: int) -> str | None:
         try:
             torch.cuda.init()
         except RuntimeError as error:
+            cause = str(error).strip().partition("\n")[0].partition(". ")[0]
             return (
-                f"{build} finds no GPU to use ({_first_sentence(error)}); if nvidia-smi shows one with an "
-                f"older CUDA version, update its driver or install a build for that version from {_BUILDS}"
+                f"{build} finds no GPU to use ({cause}); if nvidia-smi shows one with an older CUDA version, "
+                f"update its driver or install a build for that version from {_BUILDS}"
             )
-        if index >= (count := torch.cuda.device_count()):
-            return f"there is no such GPU; choose one up to cuda:{count - 1}"
-        try:
-            # An old GPU, such as a V100, counts as available, and fails only here.
-            torch.ones(1, device=torch.device("cuda", index)).item()
-        except RuntimeError as error:
-            return (
-                f"{build} cannot run on the {torch.cuda.get_device_name(index)} ({_first_sentence(error)}); "
-                f"if that GPU is too old or too new for it, install a build for another CUDA from {_BUILDS}"
-            )
+    if index >= (count := torch.cuda.device_count()):
+        return f"there is no such GPU; choose one up to cuda:{count - 1}"
+    if not _has_code_for(torch.cuda.get_device_capability(index)):
+        return (
+            f"{build} has no code for the {torch.cuda.get_device_name(index)}; install a build for another "
+            f"CUDA from {_BUILDS}, such as 12.6 for a V100"
+        )
     return None
 
 
-def _first_sentence(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0].partition(". ")[0]
+def _has_code_for(capability: tuple[int, int]) -> bool:
+    """Read from the build, since a trial would take memory on that GPU in every DDP process."""
+    built = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
+    # Machine code runs within its generation, and PTX on any later GPU. AMD's builds list neither.
+    return not built or any(
+        (int(major), int(minor)) <= capability and (kind == "compute" or int(major) == capability[0])
+        for kind, major, minor in built
+    )

@@ -61,7 +61,7 @@ def curves(summary: Sequence[Row], measures: Sequence[str], styles: Looks) -> Fi
 def trust_panels(summary: Sequence[Row], styles: Looks) -> Figure:
     """The shares of blocks that are ok and right, and ok but wrong, with a panel for each setting."""
     across, others = _across_and_others(summary)
-    settings = grouped(summary, *others)
+    settings = grouped([row for row in summary if row["measure"].endswith("_and_ok")], *others)
     columns = math.ceil(math.sqrt(len(settings)))
     lines = math.ceil(len(settings) / columns)
     figure = Figure(figsize=(max(6.4, 3 * columns), 2.4 * lines + 1), layout="constrained")
@@ -116,7 +116,9 @@ def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) ->
             panel.text(
                 0.02, 0.02, "Points without errors are left out", transform=panel.transAxes, fontsize=8
             )
-    panel.set_xticks(sorted({row[across] for row in rows}))
+    ticks = sorted({row[across] for row in rows})
+    if across != "strength" or len(ticks) == 1:  # strengths are uneven, so their labels would collide
+        panel.set_xticks(ticks)
     panel.grid(alpha=0.3)
 
 
