@@ -56,10 +56,11 @@ def _interferers(y: np.ndarray, users: int) -> np.ndarray:
     counts = np.count_nonzero(power, -1)
     common = np.linalg.svd(np.hstack(list(basis)), full_matrices=False)[0]
     held = squared(basis.conj().mT @ common).sum(1)
-    has_room = counts < power.shape[1]  # a stretch that spans two channels may not, and then misses some
-    common = common[:, (held[has_room].min(0, initial=1) > _EVERYWHERE) & (np.median(held, 0) > _EVERYWHERE)]
-    number = common.shape[1]
-    beside = counts[counts > number] - number
-    return (
-        common if number <= MOST_INTERFERERS and len(beside) and np.median(beside) >= users else common[:, :0]
-    )
+    is_usual = np.median(held, 0) > _EVERYWHERE
+    # On a still channel the users' directions are usual too, but a pause lacks them.
+    for is_interferer in (is_usual, is_usual & (held.min(0) > _EVERYWHERE)):
+        number = int(is_interferer.sum())
+        beside = counts[counts > number] - number
+        if number <= MOST_INTERFERERS and len(beside) and np.median(beside) >= users:
+            return common[:, is_interferer]
+    return common[:, :0]
