@@ -98,8 +98,9 @@ def _print_scores(before: dict[str, float], after: dict[str, float], steps: int)
 
 
 def _is_true(resume: object) -> bool:
+    """As OmegaConf reads a flag, which takes "yes" and "on" too."""
     try:
-        return bool(BooleanNode(resume)._value())
+        return bool(OmegaConf.create([BooleanNode(resume)])[0])
     except ValidationError:
         raise ValueError(f"resume must be true, false or auto, got {resume!r}") from None
 

@@ -10,8 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_PART = re.compile(r"\.(?P<stem>.*)\.[0-9a-f]{8}\.part(?P<suffix>\.[^.]*)?")
-_MOST_STEM = 40  # characters of a file's name that its temporary file repeats
+_PART = re.compile(r"\.(?P<stem>.*)\.[0-9a-f]{8}\.part(?P<suffix>\.[^.]*|)")
 _PROGRAM_START = time.time()
 _DAY = 24 * 3600
 
@@ -66,14 +65,11 @@ def remove_leftovers(folder: Path, before: float, of: Path | None = None) -> Non
 
     Args:
         before: A time, in seconds since 1970. A file that changed after it may be a running writer's.
-        of: Those of any other file than this must have been still for a day.
+        of: The file that was just written. With it, other files' leftovers go only once a day old.
     """
     for path in folder.glob(".*.part*"):
         if match := _PART.fullmatch(path.name):
-            is_meant = of is None or (of.stem[:_MOST_STEM], of.suffix) == (
-                match["stem"],
-                match["suffix"] or "",
-            )
+            is_meant = of is None or of.name == match["stem"] + match["suffix"]
             with suppress(OSError):  # gone already, or another user's
                 if path.stat().st_mtime < (before if is_meant else time.time() - _DAY):
                     path.unlink()
@@ -81,7 +77,7 @@ def remove_leftovers(folder: Path, before: float, of: Path | None = None) -> Non
 
 def _create_beside(target: Path) -> Path:
     # Not mkstemp: its files are private to their owner, and a result should follow the umask.
-    temporary = target.with_name(f".{target.stem[:_MOST_STEM]}.{secrets.token_hex(4)}.part{target.suffix}")
+    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{target.suffix}")
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
