@@ -12,11 +12,9 @@ from torchbcse import ULA, URA, Constellation, DualPolarized, SlotFormat, Wideba
 phy = pytest.importorskip("sionna.phy")
 
 from sionna.phy.channel.tr38901 import PanelArray  # noqa: E402
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder  # noqa: E402
 
 from torchbcse.sionna import SlotChannel, antenna_array, pusch_receiver, slot_format  # noqa: E402
 from torchbcse.sionna._conversions import array_by_polarization  # noqa: E402
-from torchbcse.sionna._ldpc import EarlyStoppingDecoder  # noqa: E402
 from torchbcse.sionna._transport import TransportDecoder  # noqa: E402
 
 CARRIER = 3.5e9
@@ -164,22 +162,6 @@ def test_transport_blocks_of_unequal_code_blocks_are_decoded_both_ways():
     assert crc.tolist() == their_crc.tolist() == [[True, False]]
     assert torch.equal(bits[0, 0], sent[0, 0])
     assert (bits != theirs).float().mean() < 1e-3
-
-
-@pytest.mark.parametrize(("k", "n"), [(200, 600), (700, 800)], ids=["graph 2", "graph 1"])
-def test_stopping_early_changes_no_decision(k, n):
-    encoder = LDPC5GEncoder(k, n, 4)
-    coded = encoder(torch.randint(2, (24, k)))
-    strength = torch.logspace(-0.3, 1.4, 24)[:, None]
-    llr = (2 * coded - 1) * strength + (2 * strength).sqrt() * torch.randn(coded.shape)
-    ours, theirs = (
-        kind(encoder, hard_out=False, return_infobits=False)(llr)
-        for kind in (EarlyStoppingDecoder, LDPC5GDecoder)
-    )
-    decoded = ((theirs > 0) == coded).all(-1)
-    assert 4 < decoded.sum() < 20
-    assert torch.equal(ours[decoded], 20.0 * (2 * coded[decoded] - 1))
-    torch.testing.assert_close(ours[~decoded], theirs[~decoded], atol=0.05, rtol=0.02)
 
 
 def test_a_resource_grid_keeps_its_pilots_guards_and_order():

@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbcse._checks import MAX_ANTENNAS, check_count
-from torchbcse._core.estimator import Chunk, ChunkedEstimator, checked_samples
+from torchbcse._core.estimator import Chunk, ChunkedEstimator
 from torchbcse._core.host import on_host
+from torchbcse._core.slot_input import checked_slots
 from torchbcse._detection.alphabets import Alphabets
 from torchbcse._detection.decoding import Decoder
 from torchbcse._model.arrays import AntennaArray
@@ -94,15 +95,7 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         return f"{self.array}, {self.slot}, constellation={names[0] if len(set(names)) == 1 else names!r}"
 
     def _checked(self, y: Tensor) -> Tensor:
-        y = checked_samples(y, "(..., antennas, symbols, subcarriers)")
-        grid = (self.slot.symbols, self.slot.subcarriers)
-        if y.ndim < 3 or y.shape[-2:] != grid:
-            swapped = y.ndim >= 3 and y.shape[-2:] == grid[::-1]
-            raise ValueError(
-                f"y must be (..., antennas, symbols, subcarriers) with the slot format's {grid[0]} symbols "
-                f"and {grid[1]} subcarriers, got {tuple(y.shape)}; "
-                + ("pass y.mT" if swapped else "build the SlotFormat that was sent")
-            )
+        y = checked_slots(y, self.slot)
         if self.array is not None and y.shape[-3] != self.array.num_antennas:
             raise ValueError(
                 f"y has {y.shape[-3]} antennas, but the array has {self.array.num_antennas}; build the array "

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power
 from torchbcse._detection.alphabets import Alphabets
-from torchbcse._detection.decoding import Decoder, extrinsic_ratios
+from torchbcse._detection.decoding import MOST_DECODINGS, Decoder, extrinsic_ratios, should_decode_again
 from torchbcse._detection.detector import Detected, propagate
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm.channel import fit_channel, with_new_prior
@@ -16,12 +16,9 @@ from torchbcse._ofdm.moments import matched_filter, moments_of, residual_scatter
 from torchbcse._ofdm.noise import fit_noise
 from torchbcse._ofdm.offsets import offsets_from_data, recentred, turn_of
 from torchbcse._ofdm.state import Link, Samples, Symbols
-from torchbcse._ofdm.trust import is_decoded
 from torchbcse._tensors import put_blocks, take_blocks
 
 _MOMENTUM = 0.5
-_MOST_DECODINGS = 10
-_LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
 _DOUBT = 2.0  # once for the noise that the fit took out of the residual, and once for the fit's own error
 _WIDENINGS = 2  # EM steps on the variance of the views
 
@@ -71,7 +68,7 @@ class Rounds(NamedTuple):
     ) -> tuple[Link, Symbols]:
         """Further rounds, on each slot until its users are decoded or none of them gains."""
         going = torch.arange(len(samples.y), device=samples.y.device)
-        for _ in range(_MOST_DECODINGS):
+        for _ in range(MOST_DECODINGS):
             part, old_link, old = take_blocks((samples, link, symbols), going)
             # A slot that has gone astray is zeroed in the end, and must not stop the others here.
             extrinsic, decoded = extrinsic_ratios(decoder, old.ratios.nan_to_num())
@@ -81,10 +78,7 @@ class Rounds(NamedTuple):
             found = self._detected(*self._matched(part, new_link, doubt=_DOUBT), log_prior, found.sites)
             new = self._symbols(found, extrinsic)._replace(decoded=decoded)
             link, symbols = put_blocks((link, symbols), going, (new_link, new))
-
-            doubt, earlier = (self.alphabets.error_rate(ratios) for ratios in (decoded, old.decoded))
-            is_open = ~is_decoded(self.alphabets, decoded)
-            going = going[is_open.any(-1) & (doubt < (1 - _LEAST_PROGRESS) * earlier - 1e-6).any(-1)]
+            going = going[should_decode_again(self.alphabets, old.decoded, decoded)]
             if not len(going):
                 break
         return link, symbols

@@ -5,22 +5,17 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power
 from torchbcse._detection.alphabets import Alphabets
+from torchbcse._detection.decoding import is_decoded
 from torchbcse._model.constants import constant_like
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.offsets import turn_of
 from torchbcse._ofdm.state import Link, Samples, Symbols
 
 _MOST_SYMBOL_ERRORS = 0.004  # predicted share without a decoder, as in BlindReceiver
-_MOST_DECODED_ERRORS = 0.01  # predicted number of wrong bits in all of a user's decoded slot
 _PILOT_CHANCE = 3.0  # times the noise, which a few pilots may show by chance
 _MOST_PILOT_MISS = 0.01  # of the pilots' power, beyond that
 _CHANCE = 5.0  # standard deviations
 _MOST_CORRELATION = 0.05  # beyond chance; soft symbols of users with like channels share some noise
-
-
-def is_decoded(alphabets: Alphabets, decoded: Tensor) -> Tensor:
-    """Whether the decoder's posterior ratios ``(B, K, n)`` leave no doubt about a user, ``(B, K)``."""
-    return alphabets.error_rate(decoded) * decoded.shape[-1] < _MOST_DECODED_ERRORS
 
 
 def judge(

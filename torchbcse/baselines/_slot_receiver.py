@@ -8,16 +8,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbcse._checks import check_count
+from torchbcse._core.slot_input import checked_slots
 from torchbcse._detection.alphabets import Alphabets
-from torchbcse._detection.decoding import Decoder, extrinsic_ratios
+from torchbcse._detection.decoding import MOST_DECODINGS, Decoder, extrinsic_ratios, should_decode_again
 from torchbcse._detection.detector import detect
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
 from torchbcse._model.slots import SlotFormat
 from torchbcse._tensors import accepts_numpy
-
-_LEAST_PROGRESS = 0.02  # the share by which a decoding must lower some user's predicted error rate
-_DECODED = 1e-6  # a predicted error rate
 
 
 class SlotDetection(NamedTuple):
@@ -46,7 +44,7 @@ class SlotBaseline(nn.Module):
         constellation: str | Sequence[str] = "16qam",
         decoder: Decoder | None = None,
         *,
-        feedback_rounds: int = 10,
+        feedback_rounds: int = MOST_DECODINGS,
     ) -> None:
         super().__init__()
         self.array, self.slot, self.decoder = array, slot, decoder
@@ -55,11 +53,8 @@ class SlotBaseline(nn.Module):
 
     def _checked(self, y: Tensor, noise_var: Tensor | float) -> tuple[Tensor, Tensor]:
         """``y`` as ``(B, N, S, F)``, and a noise variance for each slot."""
-        if y.ndim < 3 or y.shape[-2:] != self.slot.is_data.shape or not y.is_complex() or not y.numel():
-            raise ValueError(
-                f"y must be complex, (..., antennas, {self.slot.symbols} symbols, {self.slot.subcarriers} "
-                f"subcarriers); got {y.dtype} {tuple(y.shape)}"
-            )
+        if not checked_slots(y, self.slot).numel():
+            raise ValueError(f"y must hold at least one slot, got {tuple(y.shape)}")
         noise = torch.as_tensor(noise_var, dtype=y.real.dtype, device=y.device)
         if noise.shape not in ((), y.shape[:-3]) or not (noise > 0).all():
             raise ValueError(f"noise_var must be positive, one value or one for each slot; got {noise_var}")
@@ -79,14 +74,14 @@ class SlotBaseline(nn.Module):
             return torch.zeros_like(llr[0])
         if self.decoder is None:
             return llr[0]
-        doubt = llr.new_ones(1, users)
+        posterior = torch.zeros_like(llr)
         for _ in range(self.feedback_rounds):
+            earlier = posterior
             extrinsic, posterior = extrinsic_ratios(self.decoder, llr)
             seen = improved(posterior) if improved else seen
             prior = pad(extrinsic, (0, 0, 0, interferers))
             llr = detect(seen.y[None], seen.h[None], seen.noise_var, alphabets, prior)[:, :users]
-            earlier, doubt = doubt, self.alphabets.error_rate(posterior)
-            if doubt.amax() < _DECODED or not (doubt < (1 - _LEAST_PROGRESS) * earlier - _DECODED).any():
+            if not should_decode_again(self.alphabets, earlier, posterior):
                 break
         return llr[0]
 

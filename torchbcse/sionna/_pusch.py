@@ -38,7 +38,7 @@ def pusch_receiver(
         array: The base station's: Sionna's ``PanelArray``, one of ours, or None if its geometry is unknown.
         feedback: Whether the decoder helps to estimate the channels and the symbols.
         return_tb_crc_status, input_domain, l_min: As for Sionna's ``PUSCHReceiver``.
-        num_bp_iter: The most iterations in a run of the LDPC decoder.
+        num_bp_iter: The iterations in each run of the LDPC decoder.
     """
     if not isinstance(transmitter, PUSCHTransmitter):
         raise TypeError(

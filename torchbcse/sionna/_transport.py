@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from sionna.phy.fec.crc import CRCDecoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder
 from sionna.phy.nr import PUSCHTransmitter
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchbcse.sionna._ldpc import EarlyStoppingDecoder
 
 
 class TransportDecoder(nn.Module):
@@ -27,10 +27,10 @@ class TransportDecoder(nn.Module):
         self.bits_per_symbol = int(transmitter._num_bits_per_symbol)
         like: dict[str, Any] = {"precision": transmitter.precision, "device": transmitter.device}
         code = self.encoder.ldpc_encoder
-        self.soft = EarlyStoppingDecoder(
+        self.soft = LDPC5GDecoder(
             code, hard_out=False, return_infobits=False, num_iter=num_iter, **like
         )
-        self.hard = EarlyStoppingDecoder(code, num_iter=num_iter, **like)
+        self.hard = LDPC5GDecoder(code, num_iter=num_iter, **like)
         self.check = CRCDecoder(self.encoder.tb_crc_encoder, **like)
         scrambling = self.encoder.scrambler(torch.zeros(1, self.encoder.num_tx, self.encoder.n))
         self.register_buffer("flips", 1 - 2 * scrambling, persistent=False)

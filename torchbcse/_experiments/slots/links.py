@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from sionna.phy.fec.ldpc import LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 from torch import Tensor
 
@@ -13,7 +13,6 @@ from torchbcse._checks import check_choice
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.slots import SlotFormat
 from torchbcse.sionna._channel import SYMBOLS
-from torchbcse.sionna._ldpc import EarlyStoppingDecoder
 from torchbcse.sionna._transport import TransportDecoder
 
 SPARSE = "sparse"
@@ -35,8 +34,8 @@ class PlainCode:
         self.encoder = LDPC5GEncoder(round(rate * each), each, bits_per_symbol, **like)
         self.payload_bits = self.blocks * self.encoder.k
         options = {"num_iter": iterations, **like}
-        self.soft = EarlyStoppingDecoder(self.encoder, hard_out=False, return_infobits=False, **options)
-        self.hard = EarlyStoppingDecoder(self.encoder, **options)
+        self.soft = LDPC5GDecoder(self.encoder, hard_out=False, return_infobits=False, **options)
+        self.hard = LDPC5GDecoder(self.encoder, **options)
 
     def encode(self, payload: Tensor) -> Tensor:
         coded = self.encoder(payload.unflatten(-1, (self.blocks, -1))).flatten(-2)
