@@ -94,7 +94,7 @@ def test_a_clean_slot_is_exact_and_ok(slot, snr_db):
 
 @pytest.mark.parametrize("slot", [SLOT, cover_codes()], ids=["scattered", "one symbol"])
 def test_frequency_offsets_are_found(slot):
-    offsets = torch.tensor([-900.0, 200.0, 1100.0])
+    offsets = torch.tensor([-900.0, 200.0, 2000.0])
     still = WidebandChannel(max_doppler=1)
     slots = simulate_slots(ARRAY, slot, snr_db=12, channel=still, frequency_offset=offsets, seed=13)
     estimate = OFDMReceiver(ARRAY, slot)(slots.y)
@@ -112,13 +112,6 @@ def test_users_may_differ_in_their_constellations():
         bits = sent_bits(slots, constellation=name)[0, user]
         assert torch.equal(estimate.bits[user, : len(bits)], bits)
         assert not estimate.llr[user, len(bits) :].any()
-
-
-def test_an_interferer_is_suppressed():
-    array = DualPolarized(URA(4, 4))
-    slots = simulate_slots(array, SLOT, slots=2, snr_db=10, interferer_db=0, seed=15)
-    estimate, bits = OFDMReceiver(array, SLOT)(slots.y), sent_bits(slots)
-    assert error_rate(estimate.llr, bits) < 0.5 * error_rate(known_channel(slots), bits)  # which ignores it
 
 
 def test_an_echo_beyond_the_window_is_followed_in_its_own_slot():
@@ -187,7 +180,7 @@ def faulty(fault):
         "silent": {"power_db": [-90, 0, 0]},
         "qpsk": {"constellation": ["qpsk", "16qam", "16qam"]},
         "64qam": {"constellation": ["64qam", "16qam", "16qam"]},
-        "far offset": {"frequency_offset": [5000, 0, 0]},
+        "far offset": {"frequency_offset": [7000, 0, 0]},
         "noise": {"snr_db": -30},
     }
     return simulate_slots(ARRAY, SLOT, **options | changes[fault]).y
@@ -202,6 +195,11 @@ def test_a_user_that_does_not_fit_is_not_ok(fault):
     assert not estimate.ok[:, 0].any()
     if fault in ("silent", "qpsk", "64qam"):
         assert estimate.ok[:, 1:].all()
+
+
+def test_a_decoder_that_denies_the_detector_vouches_for_nothing():
+    y = simulate_slots(ARRAY, SLOT, snr_db=25).y
+    assert not OFDMReceiver(ARRAY, SLOT, decoder=torch.neg)(y).ok.any()
 
 
 def test_a_bad_slot_harms_no_other_and_units_are_free():

@@ -11,17 +11,23 @@ from torchbcse._detection.detector import Detected
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm import channel, dictionaries, moments
 from torchbcse._ofdm.layout import lay_out
-from torchbcse._ofdm.noise import Noise, fit_noise
 from torchbcse._ofdm.offsets import recentred, turn_of
 from torchbcse._ofdm.prior import first_prior, relearned
+from torchbcse._ofdm.samples import as_received
+from torchbcse._radio.noise import Noise, fit_noise
 
 SLOT = SlotFormat.sparse(2, symbols=5, subcarriers=6, pilot_share=0.3)
 LAYOUT, ARRAY = lay_out(SLOT), DualPolarized(ULA(2))
 TURN = turn_of(LAYOUT, torch.tensor([[300.0, -900.0]], dtype=torch.float64))
+WEIGHT = torch.linspace(0.2, 1, 30, dtype=torch.float64).view(1, 6, 5)
 
 
 def normal(*shape, seed=0):
     return torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(seed))
+
+
+def weighted(y):
+    return as_received(y, LAYOUT)._replace(weight=WEIGHT)
 
 
 def prior_for(array, layout, users):
@@ -59,11 +65,12 @@ def test_the_window_holds_the_stated_delays(delay, is_held):
 
 def test_the_matched_filter_is_that_of_the_whole_channel():
     y, held, precision = normal(1, 6, 5, 4), normal(1, 6, 6, 4, seed=1), coloured_noise().precision()
-    gram, matched = moments.matched_filter(y, LAYOUT, held, TURN, precision)
+    gram, matched = moments.matched_filter(weighted(y), LAYOUT, held, TURN, precision)
     h = moments.whole_channel(LAYOUT, held, TURN)[0]
     for index, (s, f) in enumerate(SLOT.is_data.nonzero().tolist()):
-        assert torch.allclose(gram[0, index], h[..., s, f].mH @ precision[0] @ h[..., s, f])
-        assert torch.allclose(matched[0, index], h[..., s, f].mH @ precision[0] @ y[0, f, s])
+        filters = WEIGHT[0, f, s] * h[..., s, f].mH @ precision[0]
+        assert torch.allclose(gram[0, index], filters @ h[..., s, f])
+        assert torch.allclose(matched[0, index], filters @ y[0, f, s])
 
 
 def test_the_moments_give_the_expected_residual():
@@ -75,13 +82,13 @@ def test_the_moments_give_the_expected_residual():
     h, x = moments.whole_channel(LAYOUT, held, TURN)[0], SLOT.build(mean)[0]
     errors, scatter, expected = iter(covariance), 0, 0
     for s, f in itertools.product(range(5), range(6)):
-        weight = trust if SLOT.is_data[s, f] else 1.0
+        weight = WEIGHT[0, f, s] * (trust if SLOT.is_data[s, f] else 1.0)
         miss = y[0, f, s] - h[..., s, f] @ x[:, s, f]
         scatter = scatter + weight * torch.outer(y[0, f, s], y[0, f, s].conj())
         expected = expected + weight * torch.outer(miss, miss.conj())
         if SLOT.is_data[s, f]:
             expected = expected + weight * h[..., s, f] @ next(errors) @ h[..., s, f].mH
-    found_moments = moments.moments_of(y, LAYOUT, TURN, found, trust)
+    found_moments = moments.moments_of(weighted(y), LAYOUT, TURN, found, trust)
     assert torch.allclose(moments.residual_scatter(scatter, held, found_moments)[0], expected)
 
 
@@ -89,7 +96,9 @@ def test_conjugate_gradients_reach_the_dense_posterior_mean():
     y, noise, prior = normal(1, 6, 5, 4), coloured_noise(), prior_for(ARRAY, LAYOUT, 2)
     zeros = torch.zeros_like(prior.variances + 0j)
     start = channel.Fit(zeros, y.new_zeros(1, 6, 6, 4), zeros.real, y.new_zeros(1, 4, 4))
-    fit = channel.fit_channel(start, moments.moments_of(y, LAYOUT, TURN, None, 0.0), noise, prior, steps=200)
+    of_pilots = moments.moments_of(as_received(y, LAYOUT), LAYOUT, TURN, None, 0.0)
+    fit = channel.fit_channel(start, of_pilots, noise, prior, steps=200)
+    assert channel.has_interferer(noise, prior.gain)  # which is then nulled
 
     def on_pilots(coefficients):
         h = moments.whole_channel(LAYOUT, channel.synthesise(coefficients, prior.bases), TURN)[0]

@@ -6,16 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbcse._detection.alphabets import Alphabets
 from torchbcse._tensors import as_tensor
 
 Decoder = Callable[[Tensor], Tensor]
 
 # Sionna's decoders clip at this. Beyond it, their answer less their input would have the wrong sign.
 RATIO_LIMIT = 20.0
-MOST_DECODINGS = 10
-_MOST_WRONG_BITS = 0.01  # the predicted number in all of a user's decoded slot
-_LEAST_PROGRESS = 0.02  # the share by which a decoding must lower the doubt about some user
 
 
 def extrinsic_ratios(decoder: Decoder, ratios: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,18 +19,6 @@ def extrinsic_ratios(decoder: Decoder, ratios: Tensor) -> tuple[Tensor, Tensor]:
     given = ratios.clamp(-RATIO_LIMIT, RATIO_LIMIT)
     posterior = _checked(decoder(given.clone()), given).clamp(-RATIO_LIMIT, RATIO_LIMIT)
     return posterior - given, posterior
-
-
-def is_decoded(alphabets: Alphabets, posterior: Tensor) -> Tensor:
-    """Whether the decoder's ``posterior`` ratios ``(B, K, n)`` leave no doubt about a user, ``(B, K)``."""
-    return alphabets.error_rate(posterior) * posterior.shape[-1] < _MOST_WRONG_BITS
-
-
-def should_decode_again(alphabets: Alphabets, earlier: Tensor, posterior: Tensor) -> Tensor:
-    """Whether a slot ``(B,)`` has a user left to decode, and some user gained on the ``earlier`` posterior."""
-    doubt, earlier_doubt = alphabets.error_rate(posterior), alphabets.error_rate(earlier)
-    has_gained = doubt < (1 - _LEAST_PROGRESS) * earlier_doubt - 1e-6
-    return ~is_decoded(alphabets, posterior).all(-1) & has_gained.any(-1)
 
 
 def _checked(answer: object, given: Tensor) -> Tensor:

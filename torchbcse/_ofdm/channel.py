@@ -5,13 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import power
 from torchbcse._ofdm.moments import Moments
-from torchbcse._ofdm.noise import Noise
 from torchbcse._ofdm.prior import Bases, Prior, relearned
+from torchbcse._radio.noise import Noise
 
 # These shares of the doubt join the noise. They keep the system well conditioned at a high SNR, and fade with
 # the doubt.
 _WHITE, _COLOURED = 0.7, 0.2
+_HARMLESS_INTERFERENCE = 0.5  # of the mean user's power; a first fit of rich channels may miss 0.4
 
 
 class Fit(NamedTuple):
@@ -19,6 +21,10 @@ class Fit(NamedTuple):
     channel: Tensor  # complex (B, F, K * Q, N), what they add up to
     view_noise: Tensor  # (B, K, 1, tiles, 1, N), in which a coefficient is seen without its own prior
     doubt: Tensor  # complex (B, N, N), the covariance that all users' channel errors add to y
+
+    def powers(self) -> Tensor:
+        """Each user's mean power at one antenna, ``(B, K)``."""
+        return power(self.coefficients).mean((3, 5)).sum((2, 3))
 
 
 def synthesise(coefficients: Tensor, bases: Bases) -> Tensor:
@@ -53,15 +59,30 @@ def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps:
     Posterior variances would need an inverse. They come from the state evolution of message passing instead:
     a coefficient's view holds the noise, and a small share of all other coefficients' errors.
     """
-    white = _WHITE * start.doubt.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)
-    precision = Noise(noise.levels + white, noise.interference + _COLOURED * start.doubt).precision()
     bases, variances = prior.bases, prior.variances
+    white = _WHITE * _mean_diagonal(start.doubt).unsqueeze(-1)
+    coloured = noise.interference + _COLOURED * start.doubt
+    # What a user's fit still lacks passes for interference. Nulled, its directions could never be learned, so
+    # weak interference only adds to the noise of the coefficients along it.
+    nulled = coloured * has_interferer(noise, prior.gain)[:, None, None]
+    precision = Noise(noise.levels + white, nulled).precision()
     whitened = bases._replace(antennas=precision.unsqueeze(1) @ bases.antennas)
-    view_noise = _view_noise(start.doubt, moments, bases.antennas, whitened.antennas)
+    clarity = (bases.antennas.conj() * whitened.antennas).real.sum(-2)[:, :, None, None, None]
+    energy, crosstalk = (value[:, :, None, :, None, None] for value in (moments.energy, moments.crosstalk))
+
+    def along_directions(covariance: Tensor) -> Tensor:
+        seen = (whitened.antennas.conj() * (covariance.unsqueeze(1) @ whitened.antennas)).real.sum(-2)
+        return seen.clamp_min(0)[:, :, None, None, None] / clarity
+
+    def view_noise_under(doubt: Tensor) -> Tensor:
+        return (disturbance / energy + along_directions(doubt) * crosstalk) / clarity
+
+    disturbance = 1 + along_directions(coloured - nulled)
+    view_noise = view_noise_under(start.doubt)
     errors = variances * view_noise / (variances + view_noise)
     by_direction = errors.sum((2, 4)).mean(2).unsqueeze(-2)
     doubt = ((bases.antennas * by_direction) @ bases.antennas.mH).sum(1)
-    view_noise = _view_noise(doubt, moments, bases.antennas, whitened.antennas)
+    view_noise, preconditioner = view_noise_under(doubt), errors / disturbance
 
     def inner(first: Tensor, second: Tensor) -> Tensor:
         return (torch.view_as_real(first) * torch.view_as_real(second)).sum((1, 2, 4, 5, 6))
@@ -70,9 +91,9 @@ def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps:
         ratio = numerator / denominator.clamp_min(torch.finfo(numerator.dtype).tiny)
         return ratio[:, None, None, :, None, None]
 
-    coefficients, channel, stiffness = start.coefficients, start.channel, 1 / variances
+    coefficients, channel, stiffness = start.coefficients, start.channel, disturbance / variances
     slope = analyse(moments.target - moments.normal @ channel, whitened) - coefficients * stiffness
-    direction = slope * errors
+    direction = slope * preconditioner
     size = inner(slope, direction)
     for step in range(steps):
         change = synthesise(direction, bases)
@@ -82,15 +103,16 @@ def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps:
         along_band = length.flatten(1).repeat_interleave(bases.subcarriers.shape[-2], 1)
         channel = channel + along_band[..., None, None] * change
         if step + 1 < steps:
-            scaled = slope * errors
+            scaled = slope * preconditioner
             last, size = size, inner(slope, scaled)
             direction = scaled + per_tile(size, last) * direction
     return Fit(coefficients, channel, view_noise, doubt)
 
 
-def _view_noise(doubt: Tensor, moments: Moments, directions: Tensor, whitened: Tensor) -> Tensor:
-    """The variance in which the coefficients along ``directions`` ``(B, K, N, N)`` are seen."""
-    clarity = (directions.conj() * whitened).real.sum(-2, keepdim=True)
-    leak = (whitened.conj() * (doubt.unsqueeze(1) @ whitened)).real.sum(-2, keepdim=True).clamp_min(0)
-    noise = 1 / (clarity * moments.energy.unsqueeze(-1))
-    return (noise + leak / clarity.square() * moments.crosstalk.unsqueeze(-1))[:, :, None, :, None]
+def has_interferer(noise: Noise, gains: Tensor) -> Tensor:
+    """Whether the interference in a slot ``(B,)`` comes near the users' powers ``gains`` ``(B, K)``."""
+    return _mean_diagonal(noise.interference) > _HARMLESS_INTERFERENCE * gains.mean(-1)
+
+
+def _mean_diagonal(covariance: Tensor) -> Tensor:
+    return covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)

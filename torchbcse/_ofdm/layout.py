@@ -16,7 +16,7 @@ _MOST_DOPPLER = 400.0  # hertz about a user's own offset: 120 km/h at 3.5 GHz
 _LEAST_ORDERS, _MOST_ORDERS = 3, 8
 _TIME_MISFIT = 1e-4  # the share of power that the polynomials may miss at that Doppler spread
 _SEEN_BY_PILOTS = 1e-3  # the share of power below which the start leaves a function of time out
-_MOST_OFFSET = 0.05  # of the subcarrier spacing; beyond it subcarriers leak into each other
+_MOST_OFFSET = 0.1  # of the symbol rate, at which a subcarrier leaks -15 dB into the others
 _MOST_TURNS = 4  # over the slot, which keeps the search short in a long one
 _OFFSET_STEP = 0.04  # radians over the slot
 _LEAST_PILOT_SPREAD = 0.1  # of the slot, as the standard deviation of the pilots' times
@@ -31,6 +31,7 @@ class Layout(NamedTuple):
     data_places: Tensor  # long (num_data,), into the flattened (F, S), in the order in which data is sent
     pilot_places: Tensor  # long (num_pilots,), likewise
     tiles: int
+    pilot_rows: Tensor  # long, the subcarriers of a tile on which some tile has a pilot
     polynomials: Tensor  # (S, Q), orthogonal and of unit mean power
     time_weights: Tensor  # (S,), of the mean in which they are so
     order_powers: Tensor  # (Q,), how a moving user's power is shared among them
@@ -65,6 +66,7 @@ def lay_out(slot: SlotFormat) -> Layout:
         data_places=places(slot.is_data),
         pilot_places=places(slot.is_pilot),
         tiles=tiles,
+        pilot_rows=pad(slot.is_pilot.any(0), padding).view(tiles, -1).any(0).nonzero()[:, 0],
         polynomials=polynomials,
         time_weights=torch.full_like(times, 1 / len(times)),
         order_powers=order_powers,

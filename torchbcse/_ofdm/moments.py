@@ -13,6 +13,7 @@ from torch import Tensor
 from torchbcse._core.algebra import power
 from torchbcse._detection.detector import Detected
 from torchbcse._ofdm.layout import Layout
+from torchbcse._ofdm.samples import Samples
 
 _CROSSTALK_REACH = 0.08  # of a symbol: the differences of delay that are common
 
@@ -32,10 +33,12 @@ def symbol_grid(layout: Layout, data: Tensor) -> Tensor:
     return grid.index_copy(1, layout.data_places, data.mT).unflatten(1, layout.is_data.shape)
 
 
-def moments_of(y: Tensor, layout: Layout, turn: Tensor, found: Detected | None, trust: float) -> Moments:
-    """The moments of the pilots, and of the ``found`` data at the weight ``trust``. y is ``(B, F, S, N)``."""
-    users = turn.shape[-1]
-    weight = layout.is_pilot + trust * layout.is_data
+def moments_of(
+    samples: Samples, layout: Layout, turn: Tensor, found: Detected | None, trust: float
+) -> Moments:
+    """The moments of the pilots, and of the ``found`` data at the weight ``trust``."""
+    y, users = samples.y, turn.shape[-1]
+    weight = samples.weight * (layout.is_pilot + trust * layout.is_data)
     x = layout.pilots if found is None else symbol_grid(layout, found.posterior.mean)
     products = x.conj().unsqueeze(-1) * x.unsqueeze(-2)
     if found is not None:
@@ -74,18 +77,20 @@ def residual_scatter(scatter: Tensor, channel: Tensor, moments: Moments) -> Tens
 
 
 def matched_filter(
-    y: Tensor, layout: Layout, channel: Tensor, turn: Tensor, precision: Tensor
+    samples: Samples, layout: Layout, channel: Tensor, turn: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """On the data, ``H^H C^-1 H`` ``(B, num_data, K, K)`` and ``H^H C^-1 y`` ``(B, num_data, K)``."""
+    y, weight = samples.y, samples.weight.unsqueeze(-1)
     users, polynomials = turn.shape[-1], layout.polynomials.to(y.dtype)
     orders = polynomials.shape[-1]
     filters = (channel.flatten(1, 2) @ precision.mT).view(channel.shape).conj()
     pairs = (polynomials.unsqueeze(-1) * polynomials.unsqueeze(-2)).flatten(-2)
     products = (filters @ channel.mT).view(*y.shape[:2], users, orders, users, orders)
     gram = (pairs @ products.permute(0, 1, 3, 5, 2, 4).flatten(2, 3).flatten(3)).unflatten(-1, (users, users))
-    gram = gram * (turn.conj().unsqueeze(-1) * turn.unsqueeze(-2)).unsqueeze(1)
+    back = turn.conj().unsqueeze(1) * weight
+    gram = gram * (back.unsqueeze(-1) * turn[:, None, :, None])
     outputs = (y @ filters.mT).unflatten(-1, (users, orders))
-    matched = (outputs * polynomials.unsqueeze(-2)).sum(-1) * turn.conj().unsqueeze(1)
+    matched = (outputs * polynomials.unsqueeze(-2)).sum(-1) * back
     return gram.flatten(1, 2)[:, layout.data_places], matched.flatten(1, 2)[:, layout.data_places]
 
 

@@ -10,13 +10,15 @@ from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm.channel import Fit
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.moments import despread
-from torchbcse._ofdm.noise import Noise
 from torchbcse._ofdm.prior import Prior
+from torchbcse._ofdm.samples import Samples
+from torchbcse._radio.noise import Noise
 
 _FOURTH_MOMENT = -0.6  # of dense square QAM; 16QAM has -0.68 and QPSK -1
 _SEARCHED_DELAYS = 8
 _CLEAR_PEAK = 1.1  # times the energy without an offset
-_USUAL_OFFSET = 0.15  # of the largest one that is searched
+_USUAL_OFFSET = 0.075  # of the largest one that is searched
+_TILT = 0.3  # the share of its energy that the largest offset forfeits, since few pilots show aliases too
 
 
 def turn_of(layout: Layout, offsets: Tensor) -> Tensor:
@@ -24,23 +26,34 @@ def turn_of(layout: Layout, offsets: Tensor) -> Tensor:
     return torch.exp(2j * math.pi * offsets.unsqueeze(1) * layout.since_pilots)
 
 
-def offsets_from_pilots(y: Tensor, layout: Layout, prior: Prior, others: Noise) -> Tensor:
+def offsets_from_pilots(samples: Samples, layout: Layout, prior: Prior, others: Noise) -> Tensor:
     """The offsets ``(B, K)`` at which the pilots gather clearly more energy than at 0, and otherwise 0.
 
-    The energy is that of ``y`` ``(B, F, S, N)`` in each user's strongest directions and delays under
+    The energy is that of the ``samples`` in each user's strongest directions and delays under
     ``prior``, with ``others`` suppressed.
     """
     beams, strengths = prior.strongest_beams()
     beams = (beams * strengths.sqrt().unsqueeze(-1)) @ others.precision().mT.unsqueeze(1)
     taps = (prior.bases.subcarriers * prior.delay.values.sqrt().unsqueeze(-2))[..., -_SEARCHED_DELAYS:]
-    outputs = despread(y, layout.pilots, beams, layout.tiles)
+    outputs = despread(samples.y, layout.pilots * samples.weight.unsqueeze(-1), beams, layout.tiles)
     seen = torch.einsum("bkfd,btfskm->bkstdm", taps.conj(), outputs).flatten(3)
     trials = torch.exp(-2j * math.pi * layout.offsets[:, None] * layout.times)
     energy = ((trials @ (seen @ seen.mH)) * trials.conj()).real.sum(-1)
-    best, place = energy.max(-1)
+    best, place = (energy * (1 - _TILT * layout.offsets.abs() / layout.offsets[-1])).max(-1)
     # The other users' pilots blur the peak, so a small offset is better found once they are separated.
     is_clear = best > _CLEAR_PEAK * energy[..., len(layout.offsets) // 2]
     return layout.offsets[place] * is_clear * layout.pilots_span
+
+
+def sums_by_symbol(values: Tensor, places: Tensor, layout: Layout) -> Tensor:
+    """The sums ``(..., S)`` over each OFDM symbol of ``values`` ``(..., M)``, which lie at M ``places``."""
+    grid = values.new_zeros(*values.shape[:-1], layout.is_data.numel())
+    return grid.index_copy(-1, places, values).unflatten(-1, layout.is_data.shape).sum(-2)
+
+
+def fourth_powers(view: Gaussians) -> Tensor:
+    """Of the symbols' linear estimates. For square QAM their mean is negative, and turns with the lattice."""
+    return (view.mean / (1 + view.variance)).square().square()
 
 
 def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
@@ -49,9 +62,8 @@ def offsets_from_data(view: Gaussians, layout: Layout) -> Tensor:
     The fourth power of square QAM has a mean, which turns four times as fast as the symbols.
     """
     shrink = 1 / (1 + view.variance)
-    fourth = (view.mean * shrink).square().square()
-    grid = fourth.new_zeros(*fourth.shape[:2], layout.is_data.numel())
-    by_symbol = grid.index_copy(2, layout.data_places, fourth).unflatten(-1, layout.is_data.shape).sum(-2)
+    fourth = fourth_powers(view)
+    by_symbol = sums_by_symbol(fourth, layout.data_places, layout)
     trials = torch.exp(-8j * math.pi * layout.offsets[:, None] * layout.since_pilots.mT.unsqueeze(1))
     match = (trials * by_symbol.unsqueeze(-2)).real.sum(-1)
     scale = 2 * _FOURTH_MOMENT * shrink.pow(4).mean(-1, True) / power(fourth).mean(-1, True).clamp_min(1e-12)

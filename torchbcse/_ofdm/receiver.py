@@ -15,6 +15,7 @@ from torchbcse._detection.decoding import Decoder
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
 from torchbcse._model.slots import SlotFormat
+from torchbcse._ofdm.channel import has_interferer
 from torchbcse._ofdm.dictionaries import (
     Dictionaries,
     delay_dictionary,
@@ -25,13 +26,14 @@ from torchbcse._ofdm.echoes import has_far_echoes, with_delays
 from torchbcse._ofdm.estimate import SlotEstimate
 from torchbcse._ofdm.layout import for_pilots, lay_out
 from torchbcse._ofdm.moments import symbol_grid, whole_channel
-from torchbcse._ofdm.noise import Noise
-from torchbcse._ofdm.offsets import turn_of
 from torchbcse._ofdm.rounds import Rounds, schedule_for
-from torchbcse._ofdm.start import has_interferer, start
-from torchbcse._ofdm.state import Link, Samples, Symbols, gather_samples
+from torchbcse._ofdm.samples import Flaws, Samples, allowing_for, as_received
+from torchbcse._ofdm.settling import settled
+from torchbcse._ofdm.start import start
+from torchbcse._ofdm.state import State, leftovers_of
 from torchbcse._ofdm.trust import judge
-from torchbcse._tensors import dtype_in, join_blocks, map_tensors, put_blocks, take_blocks
+from torchbcse._radio.noise import Noise
+from torchbcse._tensors import dtype_in, join_blocks, map_tensors, marked, put_blocks, take_blocks
 
 
 class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
@@ -122,47 +124,60 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         layout, on_pilots, waves = map_tensors(like_y, self._tables)
         width = self.slot.subcarriers
         grid = pad(chunk.y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width))
-        samples = gather_samples(grid.permute(0, 3, 2, 1).contiguous(), layout)
+        samples = as_received(grid.permute(0, 3, 2, 1).contiguous(), layout)
         schedule = schedule_for(self._alphabets, self.decoder is not None)
         rounds = Rounds(layout, self._alphabets)
 
-        def blindly(samples: Samples, noise: Noise | None) -> tuple[Link, Symbols]:
+        def blindly(samples: Samples, noise: Noise | None) -> State:
             link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds, noise)
-            return rounds.without_decoder(samples, rounds.aligned(samples, link), schedule.trust)
+            return rounds.cycle(samples, rounds.aligned(samples, link), schedule.trust)
 
-        link, symbols = blindly(samples, None)
-        if len(again := has_interferer(link).nonzero()[:, 0]):
-            second = blindly(*take_blocks((samples, link.noise), again))
-            link, symbols = put_blocks((link, symbols), again, second)
+        state = blindly(samples, None)
+        leftovers = leftovers_of(state, layout)
+        # The start will have taken some of a strong interferer, or of a spur, for users.
+        is_misled = has_interferer(state.link.noise, state.link.fit.powers()) | leftovers.flaws.has_spur.any(
+            -1
+        )
+        if len(again := marked(is_misled)):
+            flaws, own, noise = take_blocks((leftovers.flaws, samples, state.link.noise), again)
+            state = put_blocks(state, again, blindly(allowing_for(flaws, own, layout), noise))
+            leftovers = leftovers_of(state, layout)
 
         # A wider window changes the shapes, so those slots finish apart.
-        is_far = has_far_echoes(samples, layout, link, symbols)
-        near, far = (~is_far).nonzero()[:, 0], is_far.nonzero()[:, 0]
+        is_far = has_far_echoes(state, layout, leftovers.residual)
+        near, far = marked(~is_far), marked(is_far)
         if not len(far):
-            return self._finish(rounds, samples, link, symbols)
-        estimates = [self._finish(rounds, *take_blocks((samples, link, symbols), near))] if len(near) else []
-        samples, link = take_blocks((samples, link), far)
-        link = with_delays(link, layout, waves.any_delay)
-        link, symbols = rounds.without_decoder(samples, link, schedule.trust)
-        estimates.append(self._finish(rounds, samples, link, symbols))
+            return self._finish(rounds, state, leftovers.flaws)
+        estimates = [self._finish(rounds, *take_blocks((state, leftovers.flaws), near))] if len(near) else []
+        samples, link, _ = take_blocks(state, far)
+        state = rounds.cycle(samples, with_delays(link, layout, waves.any_delay), schedule.trust)
+        estimates.append(self._finish(rounds, state, leftovers_of(state, layout).flaws))
         return take_blocks(join_blocks(estimates), torch.cat([near, far]).argsort())
 
-    def _finish(self, rounds: Rounds, samples: Samples, link: Link, symbols: Symbols) -> SlotEstimate:
-        """Let the decoder join in, if there is one, and judge the result."""
+    def _finish(self, rounds: Rounds, state: State, flaws: Flaws) -> SlotEstimate:
+        """Let the fit settle and any decoder join in, and judge the result."""
         layout, alphabets = rounds
+        state = settled(rounds, state, flaws)
         if self.decoder is not None:
-            link, symbols = rounds.with_decoder(samples, link, symbols, self.decoder)
-        ok, llr = judge(samples, layout, alphabets, link, symbols, self.decoder is not None)
-        width = self.slot.subcarriers
+            state = rounds.with_decoder(state, self.decoder)
+        ok, llr = judge(state, layout, alphabets, self.decoder is not None)
+        (samples, link, symbols), width = state, self.slot.subcarriers
+        levels = link.noise.levels * ~samples.is_dead
+        interference = link.noise.interference.diagonal(dim1=-2, dim2=-1).real * ~samples.is_dead
         return SlotEstimate(
             x=symbol_grid(layout, symbols.posterior.mean)[:, :width].permute(0, 3, 2, 1),
-            h=whole_channel(layout, link.fit.channel[:, :width], turn_of(layout, link.offsets)),
-            noise_var=link.noise.mean_power(),
+            h=whole_channel(layout, link.fit.channel[:, :width], link.turn(layout)),
+            noise_var=(levels + interference).mean(-1),
             ok=ok,
             llr=llr,
             bits=((llr if self.decoder is None else symbols.decoded) > 0).to(torch.uint8),
             predicted_ber=alphabets.error_rate(llr),
             frequency_offset=link.offsets,
+            phase_noise=link.phase_noise.mT,
+            antenna_noise=levels / levels.mean(-1, keepdim=True),
+            interference_var=interference.mean(-1),
+            dc=samples.dc[:, :width, 0].mT,
+            weight=samples.weight[:, :width].mT,
         )
 
 

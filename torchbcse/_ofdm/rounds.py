@@ -7,16 +7,19 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power
 from torchbcse._detection.alphabets import Alphabets
-from torchbcse._detection.decoding import MOST_DECODINGS, Decoder, extrinsic_ratios, should_decode_again
+from torchbcse._detection.decoding import Decoder, extrinsic_ratios
 from torchbcse._detection.detector import Detected, propagate
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm.channel import fit_channel, with_new_prior
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.moments import matched_filter, moments_of, residual_scatter
-from torchbcse._ofdm.noise import fit_noise
-from torchbcse._ofdm.offsets import offsets_from_data, recentred, turn_of
-from torchbcse._ofdm.state import Link, Samples, Symbols
+from torchbcse._ofdm.offsets import offsets_from_data, recentred
+from torchbcse._ofdm.phase_noise import tracked_phase
+from torchbcse._ofdm.samples import Samples, allowing_for
+from torchbcse._ofdm.state import Link, State, Symbols, leftovers_for
+from torchbcse._radio.noise import fit_noise
 from torchbcse._tensors import put_blocks, take_blocks
+from torchbcse._trust.decoded import MOST_DECODINGS, should_decode_again
 
 _MOMENTUM = 0.5
 _DOUBT = 2.0  # once for the noise that the fit took out of the residual, and once for the fit's own error
@@ -53,35 +56,46 @@ class Rounds(NamedTuple):
         view = self._detected(*self._matched(samples, link), None, None).view
         return link._replace(offsets=link.offsets + offsets_from_data(view, self.layout))
 
-    def without_decoder(self, samples: Samples, link: Link, trust: tuple[float, ...]) -> tuple[Link, Symbols]:
-        """One round for each ``trust``. The first keeps the prior of ``link``."""
+    def cycle(self, samples: Samples, link: Link, trust: tuple[float, ...], is_first: bool = True) -> State:
+        """One round for each ``trust``. A first cycle keeps the prior for a round, and seeks no flaw."""
         sites = None
         for done, weight in enumerate(trust):
             found = self._detected(*self._matched(samples, link, _MOMENTUM), None, sites)
-            link, sites = self._refitted(samples, link, found, weight, learn=done > 0), found.sites
+            if not is_first:
+                samples, link = self._with_flaws(samples, link, found)
+            link = self._refitted(samples, link, found, weight, learn=done > 0 or not is_first)
+            sites = found.sites
         # Sites that have been through many rounds are too sure, so the ratios come from fresh ones.
         found = self._detected(*self._matched(samples, link, doubt=_DOUBT * trust[-1]), None, None, rounds=2)
-        return link, self._symbols(found, None)
+        return State(samples, link, self._symbols(found, None))
 
-    def with_decoder(
-        self, samples: Samples, link: Link, symbols: Symbols, decoder: Decoder
-    ) -> tuple[Link, Symbols]:
+    def with_decoder(self, state: State, decoder: Decoder) -> State:
         """Further rounds, on each slot until its users are decoded or none of them gains."""
-        going = torch.arange(len(samples.y), device=samples.y.device)
+        going = torch.arange(len(state.samples.y), device=state.samples.y.device)
         for _ in range(MOST_DECODINGS):
-            part, old_link, old = take_blocks((samples, link, symbols), going)
+            samples, link, old = take_blocks(state, going)
             # A slot that has gone astray is zeroed in the end, and must not stop the others here.
             extrinsic, decoded = extrinsic_ratios(decoder, old.ratios.nan_to_num())
             log_prior = self.alphabets.log_prior(extrinsic)
-            found = self._detected(*self._matched(part, old_link), log_prior, None)
-            new_link = self._refitted(part, old_link, found, 1.0, learn=True)
-            found = self._detected(*self._matched(part, new_link, doubt=_DOUBT), log_prior, found.sites)
+            found = self._detected(*self._matched(samples, link), log_prior, None)
+            link = self._refitted(samples, self._tracked(samples, link, found), found, 1.0, learn=True)
+            found = self._detected(*self._matched(samples, link, doubt=_DOUBT), log_prior, found.sites)
             new = self._symbols(found, extrinsic)._replace(decoded=decoded)
-            link, symbols = put_blocks((link, symbols), going, (new_link, new))
+            state = put_blocks(state, going, State(samples, link, new))
             going = going[should_decode_again(self.alphabets, old.decoded, decoded)]
             if not len(going):
                 break
-        return link, symbols
+        return state
+
+    def _tracked(self, samples: Samples, link: Link, found: Detected) -> Link:
+        phase_noise = tracked_phase(samples, self.layout, link, found.view, found.posterior)
+        return link._replace(phase_noise=phase_noise)
+
+    def _with_flaws(self, samples: Samples, link: Link, found: Detected) -> tuple[Samples, Link]:
+        """Both, with the flaws of the radios that the ``found`` symbols show."""
+        layout, link = self.layout, self._tracked(samples, link, found)
+        flaws = leftovers_for(samples, layout, link, found.posterior.mean).flaws
+        return allowing_for(flaws, samples, layout), link
 
     def _matched(
         self, samples: Samples, link: Link, momentum: float = 0.0, doubt: float = 0.0
@@ -95,7 +109,7 @@ class Rounds(NamedTuple):
         if momentum:
             channel = channel + momentum * (channel - link.earlier)
         precision = noise._replace(interference=noise.interference + doubt * link.fit.doubt).precision()
-        return matched_filter(samples.y, self.layout, channel, turn_of(self.layout, link.offsets), precision)
+        return matched_filter(samples, self.layout, channel, link.turn(self.layout), precision)
 
     def _detected(
         self,
@@ -113,15 +127,14 @@ class Rounds(NamedTuple):
         layout = self.layout
         prior, fit = with_new_prior(link.prior, link.fit, has_data=True) if learn else link[:2]
         offsets, fit = recentred(layout, link.offsets, fit)
-        moments = moments_of(samples.y, layout, turn_of(layout, offsets), found, trust)
+        link = link._replace(prior=prior, offsets=offsets, earlier=fit.channel)
+        moments = moments_of(samples, layout, link.turn(layout), found, trust)
         steps = 1 if trust >= 0.3 else 2 if trust >= 0.1 else 3  # where pilots weigh more, more are needed
         new = fit_channel(fit, moments, link.noise, prior, steps)
 
-        pilots, data = len(layout.pilot_places), len(layout.data_places)
-        scatter = residual_scatter(samples.pilot_scatter + trust * samples.data_scatter, new.channel, moments)
-        weight = pilots + trust * data
-        noise = fit_noise(scatter / weight, weight**2 / (pilots + trust**2 * data), link.noise.levels)
-        return Link(prior, new, fit.channel, offsets, noise)
+        scatter, total, worth = samples.scatter(layout, trust)
+        covariance = residual_scatter(scatter, new.channel, moments) / total.unsqueeze(-1)
+        return link._replace(fit=new, noise=fit_noise(covariance, worth, link.noise.levels))
 
     def _symbols(self, found: Detected, extrinsic: Tensor | None) -> Symbols:
         """``found``, with each user's views widened to the scatter that they show about the lattice."""

@@ -3,20 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
 from torchbcse._core.eigen import eigh
-from torchbcse._ofdm.channel import Fit, fit_channel, under_prior, with_new_prior
+from torchbcse._ofdm.channel import Fit, fit_channel, synthesise, under_prior, with_new_prior
 from torchbcse._ofdm.dictionaries import Dictionaries, Dictionary, learned_dictionary
 from torchbcse._ofdm.layout import Layout
-from torchbcse._ofdm.moments import moments_of
-from torchbcse._ofdm.noise import Noise, fit_noise
+from torchbcse._ofdm.moments import Moments, moments_of
 from torchbcse._ofdm.offsets import in_other_polynomials, offsets_from_pilots, recentred, turn_of
 from torchbcse._ofdm.prior import first_prior, loosened
-from torchbcse._ofdm.state import Link, Samples
+from torchbcse._ofdm.samples import Samples
+from torchbcse._ofdm.state import Link
+from torchbcse._radio.noise import Noise, fit_noise
 
 _STEPS = 3
 _SEARCH_AT = 2  # the round by which the users' directions are roughly known
-_HARMLESS_INTERFERENCE = 0.3  # of the mean user's power
 _LEAST_SIGNAL = 0.01  # of the slot's power
 
 
@@ -33,11 +32,12 @@ def start(
     Unless an earlier pass has found the ``noise``, it is taken to hold no interference.
     """
     y, users = samples.y, layout.pilots.shape[-1]
-    count = len(layout.pilot_places) + len(layout.data_places)
-    covariance = (samples.pilot_scatter + samples.data_scatter) / count
+    scatter, count, _ = samples.scatter(layout, trust=1.0)
+    covariance = scatter / count.unsqueeze(-1)
     # So far the users are interference too: all that stands out of the noise.
-    levels, signals = fit_noise(covariance, count, torch.ones_like(y.real[:, 0, 0]))
-    levels, signals = fit_noise(covariance, count, levels)
+    rough = fit_noise(covariance, count, torch.ones_like(y.real[:, 0, 0]))
+    has_spare_antennas = y.shape[-1] > 2 * users  # or else a noisy one cannot be told from a signal
+    levels, signals = fit_noise(covariance, count, rough.unshared() if has_spare_antennas else rough.levels)
     noise = noise or Noise(levels, torch.zeros_like(signals))
     strength = signals.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True).clamp_min(_LEAST_SIGNAL)
     space = _directions_of(signals, strength) if waves.space is None else waves.space
@@ -45,35 +45,41 @@ def start(
     prior = first_prior((waves.delay, waves.polarization, space), on_pilots.order_powers, gain)
 
     offsets = torch.zeros_like(gain)
-    moments = moments_of(y, on_pilots, turn_of(layout, offsets), None, 0.0)
+    moments = _pilot_moments(samples, on_pilots, offsets)
     zeros = y.new_zeros(*prior.variances.shape[:3], layout.tiles, *prior.variances.shape[4:])
     fit = Fit(zeros, torch.zeros_like(moments.target), zeros.real, signals)
     for done in range(1, rounds + 1):
+        bases = prior.bases._replace(subcarriers=prior.bases.subcarriers[:, :, layout.pilot_rows])
         # The first priors are too rough to be worth a close fit.
-        fit = fit_channel(fit, moments, noise, prior, _STEPS - (done <= _SEARCH_AT))
+        fit = fit_channel(fit, moments, noise, prior._replace(bases=bases), _STEPS - (done <= _SEARCH_AT))
         prior, fit = with_new_prior(prior, fit, has_data=False)
         if done < _SEARCH_AT or len(on_pilots.order_powers) == 1:
             continue
         if done == _SEARCH_AT:
-            offsets = offsets_from_pilots(y, layout, prior, Noise(levels + strength, signals))
+            offsets = offsets_from_pilots(samples, layout, prior, Noise(levels + strength, signals))
             kept = (offsets == 0).unsqueeze(-1).expand_as(prior.orders)  # the others start afresh
             fit = in_other_polynomials(fit, torch.diag_embed(kept.to(y.dtype)))
         else:
             offsets, fit = recentred(on_pilots, offsets, fit)
         if done < rounds:
-            moments = moments_of(y, on_pilots, turn_of(layout, offsets), None, 0.0)
+            moments = _pilot_moments(samples, on_pilots, offsets)
 
     change = (layout.polynomials.mT @ on_pilots.polynomials / len(layout.times)).to(y.dtype)
+    fit = fit._replace(channel=synthesise(fit.coefficients, prior.bases))
     prior = loosened(prior, layout.order_powers)
     fit = under_prior(prior, in_other_polynomials(fit, change.expand(users, -1, -1)))
-    return Link(prior, fit, fit.channel, offsets, noise)
+    no_phase_noise = offsets.new_zeros(len(y), len(layout.times), users)
+    return Link(prior, fit, fit.channel, offsets, no_phase_noise, noise)
 
 
-def has_interferer(link: Link) -> Tensor:
-    """Whether a slot ``(B,)`` holds interference so strong that the start will have taken some for users."""
-    interference = link.noise.mean_power() - link.noise.levels.mean(-1)
-    users = power(link.fit.coefficients).mean((1, 3, 5)).sum((1, 2))
-    return interference > _HARMLESS_INTERFERENCE * users
+def _pilot_moments(samples: Samples, layout: Layout, offsets: Tensor) -> Moments:
+    """On ``layout.pilot_rows`` alone. The channel on other subcarriers would only cost time."""
+    moments = moments_of(samples, layout, turn_of(layout, offsets), None, 0.0)
+
+    def on_rows(values: Tensor) -> Tensor:
+        return values.unflatten(1, (layout.tiles, -1))[:, :, layout.pilot_rows].flatten(1, 2)
+
+    return moments._replace(normal=on_rows(moments.normal), target=on_rows(moments.target))
 
 
 def _directions_of(signals: Tensor, strength: Tensor) -> Dictionary:

@@ -10,12 +10,13 @@ from torch.nn.functional import pad
 from torchbcse._checks import check_count
 from torchbcse._core.slot_input import checked_slots
 from torchbcse._detection.alphabets import Alphabets
-from torchbcse._detection.decoding import MOST_DECODINGS, Decoder, extrinsic_ratios, should_decode_again
+from torchbcse._detection.decoding import Decoder, extrinsic_ratios
 from torchbcse._detection.detector import detect
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
 from torchbcse._model.slots import SlotFormat
 from torchbcse._tensors import accepts_numpy
+from torchbcse._trust.decoded import MOST_DECODINGS, should_decode_again
 
 
 class SlotDetection(NamedTuple):

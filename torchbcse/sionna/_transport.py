@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 
-
 class TransportDecoder(nn.Module):
     """Sionna's ``TBDecoder`` with a way back: it also gives posterior ratios, in the order of the streams.
 
@@ -27,9 +26,7 @@ class TransportDecoder(nn.Module):
         self.bits_per_symbol = int(transmitter._num_bits_per_symbol)
         like: dict[str, Any] = {"precision": transmitter.precision, "device": transmitter.device}
         code = self.encoder.ldpc_encoder
-        self.soft = LDPC5GDecoder(
-            code, hard_out=False, return_infobits=False, num_iter=num_iter, **like
-        )
+        self.soft = LDPC5GDecoder(code, hard_out=False, return_infobits=False, num_iter=num_iter, **like)
         self.hard = LDPC5GDecoder(code, num_iter=num_iter, **like)
         self.check = CRCDecoder(self.encoder.tb_crc_encoder, **like)
         scrambling = self.encoder.scrambler(torch.zeros(1, self.encoder.num_tx, self.encoder.n))

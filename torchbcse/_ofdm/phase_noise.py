@@ -1,0 +1,63 @@
+"""Each user's common phase error: what its oscillator adds to all subcarriers of an OFDM symbol."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._detection.propagation import Gaussians
+from torchbcse._ofdm.layout import Layout
+from torchbcse._ofdm.offsets import fourth_powers, sums_by_symbol
+from torchbcse._ofdm.samples import Samples
+from torchbcse._ofdm.state import Link, at_pilots
+from torchbcse._radio.phase import smooth_phase
+
+_NEWTON_REACH = 0.15  # radians; further off, 16QAM's outer points are taken for their neighbours
+_CLEAR = 6.0  # a squared mean over its variance, which chance passes once in 400 times or less
+_ROUNDING = 1e-4  # radians
+
+
+def tracked_phase(
+    samples: Samples, layout: Layout, link: Link, view: Gaussians, posterior: Gaussians
+) -> Tensor:
+    """``link.phase_noise`` ``(B, S, K)`` after a step at each symbol, smoothed as a random walk.
+
+    It is zero without evidence of a walk. A constant and a line are left to the channel and the offset.
+    """
+    length, orders = layout.polynomials.shape
+    if length <= orders:
+        return link.phase_noise
+    slope, curvature = _derivatives(samples, layout, link, view, posterior)
+    usual = curvature.mean(-1, keepdim=True).clamp_min(1)
+    jumps = _jumps(layout, view)
+    step = torch.where(jumps.abs() > _NEWTON_REACH, jumps, slope / curvature.maximum(usual))
+    track = smooth_phase(link.phase_noise.mT + step, 1 / usual)
+
+    times = torch.arange(length, dtype=usual.dtype, device=usual.device) / length
+    walk = track.phase - 2 * math.pi * track.turns * times
+    walk = walk - walk.mean(-1, keepdim=True)
+    return (walk * (walk.abs().amax(-1, keepdim=True) > _ROUNDING)).mT
+
+
+def _derivatives(
+    samples: Samples, layout: Layout, link: Link, view: Gaussians, posterior: Gaussians
+) -> tuple[Tensor, Tensor]:
+    """The log-likelihood's slope and curvature ``(B, K, S)`` in each phase, from the data and the pilots."""
+    scores = 2 * (posterior.mean.conj() * view.mean).imag / view.variance
+    on_data = torch.stack([scores, scores.square(), 2 * power(posterior.mean) / view.variance])
+    slope, scatter, if_known = sums_by_symbol(on_data, layout.data_places, layout)
+    pilots, strength, miss = (values.mT for values in at_pilots(samples, layout, link))
+    on_pilots = 2 * torch.stack([(pilots.conj() * miss).imag, power(pilots) * strength])
+    pilot_slope, pilot_curvature = sums_by_symbol(on_pilots, layout.pilot_places, layout)
+    # Doubt about a symbol takes from what it says of the phase, and the scores' own scatter shows how much.
+    return slope + pilot_slope, scatter.minimum(if_known) + pilot_curvature
+
+
+def _jumps(layout: Layout, view: Gaussians) -> Tensor:
+    """Each symbol's phase ``(B, K, S)`` within 45 degrees, where the fourth powers show it; otherwise 0."""
+    fourth = fourth_powers(view)
+    pooled = -sums_by_symbol(fourth, layout.data_places, layout)
+    spread = sums_by_symbol(power(fourth), layout.data_places, layout)
+    is_clear = power(pooled) * pooled.angle().square().clamp_max(1) > _CLEAR * spread
+    return pooled.angle() / 4 * is_clear
