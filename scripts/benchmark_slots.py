@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from peak_memory import peak_megabytes
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
@@ -83,13 +84,10 @@ def report_speed(device: torch.device, count: int = 8, repeats: int = 3) -> None
 
 def wide_slot(blocks: int) -> tuple[list[float], float]:
     """One slot's times, and the peak memory of the whole process in GB. Needs a new process."""
-    import resource  # not on Windows
-
     slot = SlotFormat.sparse(USERS, subcarriers=12 * blocks)
     y, receiver = simulate_slots(ARRAY, slot, snr_db=SNR_DB).y, OFDMReceiver(ARRAY, slot)
     times = best_times([lambda: receiver(y)], y.device, repeats=1 if blocks > 100 else 2)[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return times.tolist(), peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return times.tolist(), peak_megabytes() / 1e3
 
 
 def report_bandwidth() -> None:

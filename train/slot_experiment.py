@@ -12,6 +12,7 @@ from torchbcse._experiments.slots.summary import MEASURES, summarise_slots, thre
 from torchbcse._experiments.tables import Row, as_text, axes_of, grouped, write_table
 from torchbcse._plots import slot_curves
 from torchbcse._plots.style import check_looks, save_for_paper
+from torchbcse._plots.text import literal
 from torchbcse.train.config import Experiment
 
 
@@ -61,7 +62,7 @@ def _draw(config: Experiment, summary: list[Row]) -> None:
     for name, draw in (("bler", curves), ("ratios", slot_curves.calibration)):
         figure = draw(summary, styles)
         if title:
-            figure.suptitle(title)
+            figure.suptitle(literal(title))
         save_for_paper(figure, out / name)
 
 

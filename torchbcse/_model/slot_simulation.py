@@ -22,13 +22,21 @@ _CHANNEL, _SYMBOLS, _NOISE, _INTERFERENCE = range(4)
 
 @dataclass(frozen=True)
 class Slots(Batched):
-    """B simulated slots and their truth. Index, move or collate them as a tensor of slots."""
+    """B simulated slots and their truth. Index, move or collate them as a tensor of slots.
 
-    y: Tensor  # complex (B, N, S, F)
-    h: Tensor  # complex (B, N, K, S, F), with each user's power and offsets
-    x: Tensor  # complex (B, K, S, F): pilots and data
-    noise_var: Tensor  # (B,)
-    interferer_h: Tensor | None  # complex (B, N, interferers, S, F)
+    Attributes:
+        y: What N antennas receive on S symbols and F subcarriers, complex ``(B, N, S, F)``.
+        h: The K users' channels, with their powers and offsets, complex ``(B, N, K, S, F)``.
+        x: Pilots and data, complex ``(B, K, S, F)``.
+        noise_var: At one antenna, ``(B,)``.
+        interferer_h: Complex ``(B, N, interferers, S, F)``, or None.
+    """
+
+    y: Tensor
+    h: Tensor
+    x: Tensor
+    noise_var: Tensor
+    interferer_h: Tensor | None
 
     @property
     def _block_shape(self) -> torch.Size:
@@ -58,6 +66,8 @@ def simulate_slots(
     frequency shifts to be small against the subcarrier spacing.
 
     Args:
+        array: The N receiving antennas.
+        slot: Where the K users' pilots and data lie, on S symbols and F subcarriers.
         slots: How many, or their indices.
         snr_db: Of one user of 0 dB at one antenna, so the noise variance is ``1 / SNR``. One value, or one
             per slot.
@@ -70,6 +80,7 @@ def simulate_slots(
         frequency_offset: In hertz.
         interferer_db: The power of each user of another cell. It sends Gaussian symbols on every element,
             through its own draw of ``channel`` if that is a ``WidebandChannel``, or else of the default one.
+        dtype, device: Of the result.
     """
     if not isinstance(array, AntennaArray) or not isinstance(slot, SlotFormat):
         raise TypeError(

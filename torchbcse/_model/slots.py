@@ -62,6 +62,10 @@ class SlotFormat:
 
         The pilots have unit modulus, and lie irregularly over all symbols and the whole band, so that long
         delays and Doppler shifts do not alias. The same arguments always give the same format.
+
+        Args:
+            num_users, symbols, subcarriers: K, S and F.
+            subcarrier_spacing, symbol_duration: In hertz and in seconds, as in ``SlotFormat``.
         """
         num_users, symbols, subcarriers = _checked_sizes(num_users, symbols, subcarriers)
         elements = symbols * subcarriers
@@ -89,7 +93,7 @@ class SlotFormat:
 
     @accepts_numpy
     def build(self, data: Tensor) -> Tensor:
-        """The sent grid ``(..., K, S, F)`` for symbols ``(..., K, num_data)``; subcarriers run fastest.
+        """The sent grid ``(..., K, S, F)`` for ``data`` ``(..., K, num_data)``; subcarriers run fastest.
 
         ``grid[..., slot.is_data]`` gives the data back.
         """

@@ -25,6 +25,7 @@ class WidebandChannel(ClusteredChannel):
     path leaves the moving user in its own direction, and is shifted by ``max_doppler`` times its cosine.
 
     Args:
+        clusters, paths, spread_deg, max_elevation_deg: As for narrowband blocks, with other defaults.
         delay_spread: The root mean square of each user's delays about their mean, in seconds.
         max_doppler: Speed over wavelength, in hertz: 97 for 30 km/h at 3.5 GHz.
     """
@@ -43,7 +44,10 @@ class WidebandChannel(ClusteredChannel):
             raise ValueError(f"max_doppler must not be negative, got {self.max_doppler}")
 
     def draw_user(self, array: AntennaArray, slot: SlotFormat, rng: np.random.Generator) -> Tensor:
-        """One user's channel, complex128 ``(N, S, F)``, of unit mean power."""
+        """One user's channel at ``array`` over ``slot``, drawn with ``rng``.
+
+        It is complex128 ``(N, S, F)``, of unit mean power.
+        """
         (responses,), (gains,) = self._paths(array, 1, rng)
         delays, powers = self._profile(rng)
         shifts = self.max_doppler * np.cos(rng.uniform(0, 2 * math.pi, len(delays)))

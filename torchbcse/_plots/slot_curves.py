@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from torchbcse._experiments.slots.summary import TARGET_BLER
 from torchbcse._experiments.tables import Row, grouped
-from torchbcse._plots.style import Look, Looks, looks
+from torchbcse._plots.style import Look, Looks, labels_of, looks
+from torchbcse._plots.text import add_legend
 from torchbcse._report import counted
 
 # A colour for each receiver and its pilots; a full line where the decoder feeds back.
@@ -66,7 +67,7 @@ def link_curves(summary: Sequence[Row], styles: Looks) -> Figure:
     figure = Figure(figsize=(11.6, 4.2), layout="constrained")
     for panel, measure in zip(figure.subplots(1, 2), ("bler", "goodput"), strict=True):
         _draw_measure(panel, summary, measure, "snr_db", styles)
-    return _with_legend(figure, _BANDS)
+    return _with_legend(figure, styles, _BANDS)
 
 
 def pilot_curves(summary: Sequence[Row], styles: Looks) -> Figure:
@@ -79,7 +80,7 @@ def pilot_curves(summary: Sequence[Row], styles: Looks) -> Figure:
                 panel, [row | {"pilots": 100 * row["pilots"]} for row in rows], measure, "pilots", styles
             )
             panel.set_title(f"SNR = {snr_db:g} dB", fontsize=10)
-    return _with_legend(figure, _BANDS)
+    return _with_legend(figure, styles, _BANDS)
 
 
 def calibration(summary: Sequence[Row], styles: Looks) -> Figure:
@@ -94,12 +95,10 @@ def calibration(summary: Sequence[Row], styles: Looks) -> Figure:
         style = styles[method]._replace(linestyle="", marker=styles[method].marker or "_")
         panel.loglog(true[true > 0], predicted[true > 0], **style._asdict())
     ends = np.array(panel.get_xlim())
-    panel.fill_between(
-        ends, ends / 2, ends * 2, color="gray", alpha=0.2, linewidth=0, label="Within a factor of 2"
-    )
+    panel.fill_between(ends, ends / 2, ends * 2, color="gray", alpha=0.2, linewidth=0)
     panel.set(xlabel="True bit error rate of the ratios", ylabel="Predicted bit error rate", xlim=ends)
     panel.grid(alpha=0.3)
-    return _with_legend(figure)
+    return _with_legend(figure, styles, "Grey: within a factor of 2")
 
 
 def _draw_measure(panel: Axes, summary: Sequence[Row], measure: str, across: str, styles: Looks) -> None:
@@ -124,11 +123,6 @@ def _draw_measure(panel: Axes, summary: Sequence[Row], measure: str, across: str
     panel.grid(alpha=0.3)
 
 
-def _with_legend(figure: Figure, title: str | None = None) -> Figure:
-    handles = {
-        label: handle
-        for panel in figure.axes
-        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(handles.values(), handles.keys(), loc="outside right center", frameon=False, title=title)
+def _with_legend(figure: Figure, styles: Looks, title: str) -> Figure:
+    add_legend(figure, labels_of(styles), loc="outside right center", title=title)
     return figure

@@ -31,6 +31,8 @@ class EnsembleLMMSE(SlotBaseline):
 
     The estimator is exact for the Kronecker model, in whose eigenbasis it is quick. With a decoder, each
     round estimates the channels again from the pilots and the soft symbols.
+
+    It is built with the arguments as in ``OFDMReceiver``, and decodes at most ``feedback_rounds`` times.
     """
 
     @staticmethod
@@ -52,7 +54,12 @@ class EnsembleLMMSE(SlotBaseline):
 
     @accepts_numpy
     def forward(self, y: Tensor, *, covariances: Covariances, noise_var: Tensor | float) -> SlotDetection:
-        """Detect ``y`` ``(..., N, S, F)``."""
+        """Detect ``y`` ``(..., N, S, F)``.
+
+        Args:
+            covariances: From ``EnsembleLMMSE.covariances``, in the units of ``y`` squared.
+            noise_var: At one antenna, likewise: one value, or ``(...)``.
+        """
         slots, noise = self._checked(y, noise_var)
         model = _KroneckerModel(covariances, slots[0], self.slot.num_users, float(noise.min()))
         pilots = constant_like(self.slot.pilots, y).flatten(1)

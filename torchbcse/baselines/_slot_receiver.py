@@ -32,11 +32,7 @@ class DataChannel(NamedTuple):
 
 
 class SlotBaseline(nn.Module):
-    """Built like ``OFDMReceiver``.
-
-    With a ``decoder``, it detects again until all users are decoded or none gains, ``feedback_rounds`` times
-    at most.
-    """
+    """With a decoder, it detects again until all users are decoded or none gains."""
 
     def __init__(
         self,
@@ -88,7 +84,10 @@ class SlotBaseline(nn.Module):
 
 
 class KnownChannelEP(SlotBaseline):
-    """Expectation propagation with the true channel: the reference for ``OFDMReceiver``."""
+    """Expectation propagation with the true channel: the reference for our receiver.
+
+    It is built with the arguments as in ``OFDMReceiver``, and decodes at most ``feedback_rounds`` times.
+    """
 
     @accepts_numpy
     def forward(
@@ -96,7 +95,9 @@ class KnownChannelEP(SlotBaseline):
     ) -> SlotDetection:
         """Detect ``y`` ``(..., N, S, F)`` with ``h`` ``(..., N, K, S, F)``.
 
-        Interferers, with channels ``(..., N, I, S, F)``, are detected too, in the first user's constellation.
+        Args:
+            noise_var: At one antenna, in the units of ``y`` squared: one value, or ``(...)``.
+            interferer_h: ``(..., N, I, S, F)``. These are detected too, in the first user's constellation.
         """
         slots, noise = self._checked(y, noise_var)
         for name, given in (("h", h), ("interferer_h", interferer_h)):

@@ -26,6 +26,7 @@ class SlotChannel:
     Args:
         scenario: ``"uma"``, ``"umi"`` or ``"rma"``.
         carrier, subcarrier_spacing: In hertz.
+        subcarriers: Their number.
         min_speed_kmh, max_speed_kmh: Speeds are uniform between these.
     """
 
@@ -45,7 +46,10 @@ class SlotChannel:
             raise ValueError(f"min_speed_kmh must be from 0 to max_speed_kmh, got {slowest:g}")
 
     def draw(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> ChannelDraw:
-        """Its ``h`` is complex64 ``(N, K, 14, subcarriers)``."""
+        """Channels of ``num_users`` at ``array``, drawn with ``rng``.
+
+        Their ``h`` is complex64 ``(N, K, 14, subcarriers)``.
+        """
         user = tr38901.PanelArray(1, 1, "single", "V", "omni", self.carrier, **_ON_CPU)
         ends = {"ut_array": user, "bs_array": panel_array(array, self.carrier), "direction": "uplink"}
         with seeded_sionna(int(rng.integers(2**63))), torch.no_grad():

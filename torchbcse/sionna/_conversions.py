@@ -14,7 +14,7 @@ _DATA = 0  # in ResourceGrid.build_type_grid
 
 
 def slot_format(resource_grid: ResourceGrid) -> SlotFormat:
-    """The format of all ``fft_size`` subcarriers, with guard carriers and a DC null left empty.
+    """The format of all subcarriers of ``resource_grid``, with guard carriers and a DC null left empty.
 
     Each stream is a user: user ``tx * num_streams_per_tx + stream``. Data keep Sionna's order.
     """
@@ -41,7 +41,7 @@ def slot_format(resource_grid: ResourceGrid) -> SlotFormat:
 
 
 def antenna_array(panel_array: PanelArray) -> AntennaArray:
-    """The array with the same antennas in the same order. Their patterns and slants need not be known."""
+    """The antennas of ``panel_array``, in the same order. Their patterns and slants need not be known."""
     if not isinstance(panel_array, PanelArray):
         raise TypeError(
             "antenna_array takes a sionna.phy.channel.tr38901.PanelArray, or its AntennaArray; "
