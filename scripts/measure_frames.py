@@ -49,6 +49,7 @@ CASES = {
     "Impaired": Case(is_impaired=True),
     "Impaired, gaps": Case(is_impaired=True, has_gaps=True),
     "Impaired, still": Case(is_impaired=True, is_still=True),
+    "Impaired, still, gaps": Case(is_impaired=True, is_still=True, has_gaps=True),
     "Impaired, still, 4 orthogonal pilots": Case(is_impaired=True, is_still=True, pilots=4, orthogonal=True),
     "No frame of ours": Case(frames=0, others=6, pilots=4, orthogonal=True),
 }

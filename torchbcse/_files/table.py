@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torchbcse._files.text import decoded
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+ *")  # not a spreadsheet's #DIV/0!
 _SLIP = re.compile(r"(?i)-?(nan|inf|#.+|n/?a|null|none|\??)|(about|approx|ca)?\W*\d[\d.,]*\W*([cm]?m|\(.*)?")
+_SUMMARY = re.compile(r"(?i)\W*(total|sum|mean|average)\b")
 _MAX_BYTES = 4 << 20
 
 
@@ -32,7 +34,10 @@ def read_table(path: Path) -> tuple[list[Row], list[Row], list[str]]:
     lines = re.sub("[\u200b\ufeff\x1a]", "", text).replace("\u2212", "-").splitlines()
     delimiter = _delimiter([line.strip() for line in lines if line.strip()])
     rows = [_split(number, line, delimiter) for number, line in enumerate(lines, 1)]
-    rows = [row for row in rows if any(row.cells) or row.text == '""']  # a lone empty cell
+    # A spreadsheet saves an empty cell of a lone column as "". Just above a number, that is a missing value.
+    rows = [
+        x for x, below in pairwise([*rows, *rows[:1]]) if any(x.cells) or (x.text == '""' and below.numeric)
+    ]
     patterns = Counter(tuple(row.numeric) for row in reversed(rows) if row.numeric)
     if not patterns:
         raise FileError(f"{path} holds no rows of numbers; give one row per antenna")
@@ -40,8 +45,10 @@ def read_table(path: Path) -> tuple[list[Row], list[Row], list[str]]:
     start = next(at for at, row in enumerate(rows) if _is_data(row, columns))
     titles = {row.text for row in rows[:start]}
     body = [row for row in rows[start:] if not row.is_comment and row.text not in titles]
-    if odd := [row for row in body if row.numeric != columns]:
-        raise refusal(path, odd[0], "its numbers are not those of the other rows; correct or remove it")
+    if odd := [row for row in body if row.numeric != columns or _SUMMARY.match(row.text)]:
+        raise refusal(
+            path, odd[0], f"expected an antenna's {len(columns)} plain number(s); correct or remove it"
+        )
     _check_marks(path, body, delimiter)
     return (
         rows[:start],

@@ -9,6 +9,7 @@ from torchbcse._framing.views import LEAST_NOISE, MOST_INTERFERERS, directions, 
 
 _NOISE_ROUNDS = 3
 _IMPULSE = 10.0  # times the energy of its neighbours
+_ONE_ANTENNA = 0.6  # a direction with this share on one antenna is that antenna's noise
 _EVERYWHERE = 0.8  # how much of an interferer's direction lies among the signals of each stretch
 
 
@@ -44,6 +45,7 @@ def find_background(y: np.ndarray, users: int) -> Background | None:
 def _noise_levels(y: np.ndarray, users: int) -> np.ndarray:
     """What each antenna holds beside the signals, ``(M, 1)``."""
     basis, _, noise = directions(y, users)
+    basis *= squared(basis).max(1, keepdims=True) < _ONE_ANTENNA
     rest = squared(y - basis @ (basis.conj().mT @ y)).mean(-1)
     shown = 1 - squared(basis).sum(-1)  # the directions take up a part of each antenna's noise
     trust = noise.min() / noise  # a stretch that seems noisy may span two channels

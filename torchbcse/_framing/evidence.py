@@ -37,7 +37,7 @@ def weigh(seen: View, head: np.ndarray, starts: slice, block_length: int) -> Evi
     """All the evidence ``(B, S)`` for frames that open with ``head`` ``(K, P)``."""
     return Evidence(
         np.where(seen.is_signal[:, :1], _head_evidence(seen, head, starts), NO_FRAME),
-        *_edge_evidence(seen, starts, block_length),
+        *_edge_evidence(seen, len(head), starts, block_length),
         _repeat_evidence(seen, head.shape[1], starts, block_length),
     )
 
@@ -92,13 +92,13 @@ def _head_evidence(seen: View, head: np.ndarray, starts: slice) -> np.ndarray:
     return total * np.minimum(1, signals[..., 0] / products_each)
 
 
-def _edge_evidence(seen: View, starts: slice, block_length: int) -> tuple[np.ndarray, np.ndarray]:
+def _edge_evidence(seen: View, users: int, starts: slice, block_length: int) -> tuple[np.ndarray, np.ndarray]:
     """Whether the channel begins at each start, and ends a frame later; both ``(B, S)``.
 
     It is positive where the channel changes or falls silent just there, and negative where it does so
     within the frame. With no change at all it is near zero.
     """
-    foreign, middle = _foreign(seen), (seen.core.start + seen.core.stop) // 2
+    foreign, middle = _foreign(seen, users), (seen.core.start + seen.core.stop) // 2
     places = np.arange(starts.start, starts.stop)
     opening = _edge(foreign[:, :middle], block_length)[:, places]
     closing = _edge(foreign[:, : middle - 1 : -1], block_length)[:, foreign.shape[1] - block_length - places]
@@ -131,7 +131,7 @@ def _energy_variance(seen: View) -> np.ndarray:
     return squared(seen.z[..., seen.core]).sum(1).var(-1)
 
 
-def _foreign(seen: View) -> np.ndarray:
+def _foreign(seen: View, users: int) -> np.ndarray:
     """Whether each sample came through another channel than the core's, or holds no signal; ``(B, W)``."""
     length, signals = seen.core.stop - seen.core.start, seen.is_signal.sum(-1, keepdims=True)
     energy = squared(seen.z)
@@ -144,8 +144,12 @@ def _foreign(seen: View) -> np.ndarray:
     distance = (np.log1p(seen.snr[:, None] / 2) / spread).clip(max=6)
     is_other = distance * ((level - usual) / spread - distance / 2)
 
-    quiet = np.where(seen.is_signal, seen.noise_share + 1 / length, 1).clip(max=1)[..., None]
+    # The DC that was taken out holds a little of the signals, which shows in a pause.
+    quiet = np.where(seen.is_signal, seen.noise_share + 3 / length, 1).clip(max=1)[..., None]
     is_silent = np.sum(energy * (1 - 1 / quiet) - np.log(quiet), 1)
+    # Interferers go on while the users pause, which leaves only the drop in energy to tell by.
+    is_paused = users * np.log((signals - users / 2 - 0.8).clip(0.1) / (energy.sum(1) + 0.1))
+    is_silent = np.where(signals > users, np.maximum(is_silent, is_paused), is_silent)
     return np.where(seen.is_missing, 0, np.logaddexp(is_other, is_silent) - np.log(2)).clip(-_SURE, _SURE)
 
 
