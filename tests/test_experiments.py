@@ -235,12 +235,13 @@ def test_other_settings_are_never_mixed_in(plain, capsys, drawn):
     assert {new["method"] for new, old in pairs if new != old} == {"aemmp"}
 
 
-def test_an_arrays_edited_file_of_positions_is_measured_again(drawn):
+def test_an_arrays_edited_file_of_positions_is_measured_again(drawn, capsys):
     array = ["array=file", "array.path=line.npz:metres", "array.carrier=3e9"]
     settings = ["num_users=2", "only=[known_channel]", "sweep.snr_db=[20]", "trials=1", "out=a"]
     for antennas in (4, 64):
         np.savez("line.npz", metres=np.arange(antennas) * 0.05, other=np.arange(9.0))
         run("experiment", *array, *settings)
+        assert capsys.readouterr().out.count("wavelengths") == 1
         line = ULA(antennas, 0.05 * 3e9 / constants.c)
         sent = simulate(line, 2, blocks=1, snr_db=20, frame=KnownChannel(line, 2).frame)
         bound = metrics.aligned_nmse(metrics.known_channel_estimate(sent.y, sent.h, sent.noise_var), sent.x)

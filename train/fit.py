@@ -21,7 +21,7 @@ from torchbcse._checks import check_count
 from torchbcse._core.atomic import FULL_DISK, atomic_write, write_failure
 from torchbcse._core.device import find_device, has_usable_gpu
 from torchbcse._experiments.arms import is_paper_damping
-from torchbcse._experiments.factory import build
+from torchbcse._experiments.factory import build, print_aperture
 from torchbcse.train import slurm
 from torchbcse.train.config import Data, Optimizer, Train
 from torchbcse.train.data import SimulatedBlocks
@@ -64,6 +64,8 @@ def train(config: Train, folder: Path, *, multirun: bool = False) -> None:
             _check_same_run(learner, folder / _LAST)
         elif trainer.is_global_zero:
             _check_folder(folder)
+        if trainer.is_global_zero:
+            print_aperture(config.array)
         before = learner.mean_score(data.val_dataloader())
         _fit(trainer, learner, data, folder, resume)
         if trainer.is_global_zero:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbcse._checks import check_choice, check_flag, check_number
 from torchbcse._core.algebra import power
-from torchbcse._files.array_file import array_in_file, split_variable
+from torchbcse._files.array_file import ArraySpec, array_in_file, split_variable
 from torchbcse._files.channels import load_channels
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.channels import ChannelModel
@@ -50,11 +50,19 @@ def with_variable_apart(entry: dict[str, Any]) -> dict[str, Any]:
     return entry | {"path": str(path), "variable": variable}
 
 
-def build_array(entry: dict[str, Any]) -> AntennaArray:
+def print_aperture(entry: dict[str, Any]) -> None:
+    """Say how a file of positions was taken, so that a wrong unit shows."""
     if is_from_file(entry):
-        array = build("array", {"_target_": array_in_file, **with_variable_apart(entry)}).build()
-    else:
-        array = build("array", entry)
+        print(_array_in_file(entry).summary, flush=True)
+
+
+def _array_in_file(entry: dict[str, Any]) -> ArraySpec:
+    spec: ArraySpec = build("array", {"_target_": array_in_file, **with_variable_apart(entry)})
+    return spec
+
+
+def build_array(entry: dict[str, Any]) -> AntennaArray:
+    array = _array_in_file(entry).build() if is_from_file(entry) else build("array", entry)
     if not isinstance(array, AntennaArray):
         raise ValueError(f"array._target_ must build a torchbcse.AntennaArray, not {type(array).__name__}")
     return array

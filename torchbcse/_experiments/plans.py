@@ -19,6 +19,7 @@ from torchbcse._experiments.factory import (
     build_array,
     build_channels,
     build_impairments,
+    print_aperture,
     with_variable_apart,
     without_impairments,
 )
@@ -66,6 +67,7 @@ def results_of(config: Run, make_plan: Callable[[int, int], Plan]) -> list[Row] 
     device, trials = find_device(config.device, "device="), check_count("trials", config.trials)
     plan = make_plan(trials, check_count("batch_size", config.batch_size))
     check_folder(config)
+    print_aperture(config.array)
     warn_of_stale(plan.computed_by(), "To compute them again, add recompute_stale=true")
     if isinstance(channels := plan.points[0].channel, torch.Tensor) and len(channels) < trials:
         report(
