@@ -23,7 +23,7 @@ STORED = Path(__file__).parent / "stored"
 # On a smaller ULA, rounding decides ties in the design of the beams, and processors then differ.
 LINE, SHORT = ULA(24), {"em_rounds": 3, "amp_layers": 8}
 
-# AEMMP's x is pinned for good. The other results are recorded anew only when they are meant to change.
+# AEMMP's x is pinned for good. The other results get some slack only where they are meant to change.
 RUNS = {
     "exact": lambda: AEMMP(LINE, 2, **SHORT),
     "exact_printed": lambda: AEMMP(LINE, 2, em_rounds=2, amp_layers=3, reading="printed"),

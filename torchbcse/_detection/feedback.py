@@ -1,5 +1,6 @@
 """Decision feedback for QAM: channels from the soft symbols, and symbols by expectation propagation."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,10 @@ from torchbcse._detection.symbols import qam_posterior
 
 _LIST_ROUNDS = 2
 _MAX_LEVERAGE = 0.9
+
+# From H (B, N, K) and its errors' covariance between users (B, K, K), to a cleaner H and the share (B, K) of
+# each user's error that is left in it.
+Denoise = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Detection(NamedTuple):
@@ -37,6 +42,7 @@ def feed_back(
     head: Tensor,
     rounds: int,
     track: Tensor | None = None,
+    denoise: Denoise | None = None,
 ) -> Detection:
     """Alternate channel estimation and detection, for ``y = H (track * x) + noise``.
 
@@ -49,6 +55,7 @@ def feed_back(
         head: The first P symbols ``(B, K, P)``, where they are to be taken as known; P may be 0.
         rounds: At least 1.
         track: Complex ``(B, K, T)``, 1 by default: each user's phase at each time, times that time's weight.
+        denoise: Cleans each round's least-squares H.
     """
     tracks = () if track is None else (track,)
     known = head.shape[-1]
@@ -57,6 +64,13 @@ def feed_back(
         certain = torch.zeros_like(head.real)
         return torch.cat([head, mean[..., known:]], -1), torch.cat([certain, variance[..., known:]], -1)
 
+    def channels(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        h, sent, pull = _fit_channels(y, mean, variance, track)
+        if denoise is None:
+            return h, sent, pull
+        h, kept = denoise(h, noise_var[:, None, None] * (pull @ pull.mH))
+        return h, sent, pull * kept.unsqueeze(-1)
+
     def views(h: Tensor, site_mean: Tensor, site_variance: Tensor, *series: Tensor) -> Gaussians:
         return cavity(*_leaving_one_out(h, noise_var, *series), Gaussians(site_mean, site_variance))[0]
 
@@ -64,7 +78,7 @@ def feed_back(
     sites = Gaussians(*with_head(torch.zeros_like(x), torch.ones_like(variance)))
     excess = mean_over_time(error, track) / 4
     for turn in range(rounds):
-        h, sent, pull = _fit_channels(y, mean, variance, track)
+        h, sent, pull = channels(mean, variance)
         view, noise = over_time(
             partial(views, h), sites.mean, sites.variance + excess, y, sent, pull, *tracks
         )
@@ -82,7 +96,7 @@ def feed_back(
         return candidates, candidates.moments()
 
     for _ in range(_LIST_ROUNDS):
-        h, sent, pull = _fit_channels(y, mean, variance, track)
+        h, sent, pull = channels(mean, variance)
         candidates, moments = over_time(partial(listed, h), y, sent, pull, *tracks)
         mean, variance = with_head(*moments)
     return Detection(view, noise + excess, mean, variance, excess, h, candidates)

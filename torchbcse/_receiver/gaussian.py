@@ -10,7 +10,7 @@ from torchbcse._model.frames import Frame
 from torchbcse._receiver.estimate import Doubt, Users, first_doubt
 from torchbcse._receiver.identification import identify
 from torchbcse._receiver.projected import Projected
-from torchbcse._receiver.refinement import follow_pilots, match_pilots, refine, unrefined
+from torchbcse._receiver.refinement import denoise, follow_pilots, match_pilots, refine, unrefined
 from torchbcse._receiver.tables import Tables
 from torchbcse._trust import limits
 from torchbcse._trust.leakage import count_inseparable, predict_leakage
@@ -46,8 +46,9 @@ def receive_gaussian(
     refined = refine(projected, split, tables.finer, pilots)
     stiffness = pilots and pilot_stiffness(pilots, refined.unmixer, projected.row_noise(refined.unmixer))
     leakage = predict_leakage(beamspace, refined.mixer, refined.curvature, stiffness).sum(-1) + rival_distance
+    split, channel_noise = denoise(projected, Split(refined.mixer, refined.unmixer), tables, pilots)
     # A dead antenna's entry of b was filled in, but its entry of H is what the antenna delivers.
-    h = y @ subspace.v.mH @ refined.mixer / beamspace.length
+    h = y @ subspace.v.mH @ split.mixer / beamspace.length - channel_noise
     x, errors = lmmse(y, h, subspace.noise_var)
     noise, azimuth, interference = errors[..., 0], azimuth_of(refined.mixer), None
     if pilots is not None and x.shape[-2] > frame.num_users:

@@ -48,7 +48,8 @@ def detect_qam(separated: Separated, frame: Frame, tables: Tables) -> Users:
         # Such a head cannot be decided like data, so the users must be named before the feedback.
         identity = quarter_turned(identify(x, frame, azimuth))
         x, head = x * identity.gain, identity.head(frame)
-    found = feed_back(y, x, error, noise_var, alphabet._levels(x), head, _FEEDBACK_ROUNDS, track)
+    denoise = tables.denoiser.like(y).in_turns()
+    found = feed_back(y, x, error, noise_var, alphabet._levels(x), head, _FEEDBACK_ROUNDS, track, denoise)
 
     identity = quarter_turned(identify(found.view, frame, azimuth))
     view = found.view * identity.gain

@@ -10,13 +10,16 @@ from torchbcse._core.algebra import power, to_real_basis
 from torchbcse._core.assignment import best_assignment
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.projected import Projected
+from torchbcse._receiver.tables import Tables
 from torchbcse._tensors import join_blocks, take_blocks
 from torchbcse._unmixing.atoms import Atoms
 from torchbcse._unmixing.beam_prior import FINAL_FLOOR, beam_channels
 from torchbcse._unmixing.beams import Beams
+from torchbcse._unmixing.denoiser import Denoised
 from torchbcse._unmixing.newton import (
     Quadratic,
     Split,
+    beam_terms,
     gaussian_symbol_terms,
     leakage_variance,
     newton_step,
@@ -31,6 +34,11 @@ _FACTORISATIONS = 9
 _OVERSHOOT = 1.4  # the covariances follow each step, so the minimum lies beyond it
 _LEAST_GAMMA = 1e-3  # of the noise variance
 _DEEP_STEPS = 15
+_CROWDED = 0.1  # users per symbol time; with fewer, the channels' noise adds under 0.5 dB to the error
+_DENOISING_ROUNDS = 8
+_DRAG = 0.15  # of the curvature of two users with no angle in common
+_SOLVER_STEPS = 10  # of the denoiser, in each round
+_CAUTION = 1.1  # the beams understate the curvature that goes with the denoiser's slope
 _CPU_BYTES, _GPU_BYTES = 16 << 20, 1 << 30  # for the largest tensor of the blocks that are refined at once
 
 
@@ -82,6 +90,42 @@ def refine(projected: Projected, split: Split, tables: Atoms | Beams, pilots: Pi
     for _ in range(_DEEP_STEPS):
         split = _step(projected, split, beam_channels(beamspace, split.mixer, FINAL_FLOOR), pilots)
     return unrefined(projected, split)
+
+
+def denoise(
+    projected: Projected, split: Split, tables: Tables, pilots: Pilots | None
+) -> tuple[Split, Tensor]:
+    """The noise ``(B, N, K)`` in the split's channels. With many users in a short block, also a better split.
+
+    There the channels' noise is what mixes the users, and tapered beams waste half the antennas. The exact
+    prior wastes none, so its split stays.
+    """
+    b, beamspace = projected.subspace.b, projected.beamspace
+    denoiser = tables.denoiser.like(b)
+
+    def cleaned(split: Split, last: Denoised | None) -> Denoised:
+        return denoiser(
+            b @ split.mixer, beamspace.noise * (split.mixer.mH @ split.mixer), _SOLVER_STEPS, last
+        )
+
+    found = cleaned(split, None)
+    can_gain = isinstance(tables.finer, Beams) and b.shape[-1] > _CROWDED * beamspace.length
+    for _ in range(_DENOISING_ROUNDS if can_gain else 0):
+        split = _step(projected, split, _denoised_terms(projected, split, found), pilots)
+        found = cleaned(split, found)
+    return split, found.noise
+
+
+def _denoised_terms(projected: Projected, split: Split, found: Denoised) -> Quadratic:
+    """The channels' part of the cost: the denoiser's slope, and the curvature that the beams see."""
+    beamspace, h = projected.beamspace, projected.subspace.b @ split.mixer - found.noise
+    z = beamspace.basis @ split.mixer
+    in_beams = beam_terms(z, power(z), _CAUTION * beamspace.share / found.variance)
+    # The denoiser's grid is too coarse for users that share their angles, so each pair is held back a little.
+    drag = (
+        _DRAG * power(h).sum(-2).unsqueeze(-1) / (beamspace.noise * power(split.mixer).sum(-2, keepdim=True))
+    )
+    return Quadratic(h.mH @ found.dual, in_beams.curvature + drag, lambda e: in_beams.bend(e) + drag * e)
 
 
 def _refine_exactly(projected: Projected, split: Split, atoms: Atoms, pilots: Pilots | None) -> Refined:

@@ -8,6 +8,7 @@ from torchbcse._core.host import on_host
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._unmixing.atoms import Atoms, design_atoms
 from torchbcse._unmixing.beams import Beams, design_beams
+from torchbcse._unmixing.denoiser import DenoiserTables, design_denoiser
 
 # The exact prior's cost grows as N^3. A larger array can afford wider beams with lower sidelobes instead.
 _MOST_EXACT_ANTENNAS = 256
@@ -18,6 +19,7 @@ class Tables(NamedTuple):
     beams: Beams
     angles: NDArray[Any]  # (L,) or (L, 2), at which the beams point
     finer: Atoms | Beams | None  # for the last stage, which only Gaussian symbols have
+    denoiser: DenoiserTables
 
 
 def design_tables(array: AntennaArray, gaussian: bool) -> Tables:
@@ -25,6 +27,8 @@ def design_tables(array: AntennaArray, gaussian: bool) -> Tables:
         angles = array.default_grid().numpy()
     if gaussian and array.num_antennas > _MOST_EXACT_ANTENNAS:
         beams, deep = design_beams(array, _DEEP_SIDELOBES)
-        return Tables(beams, angles, deep)
+        return Tables(beams, angles, deep, design_denoiser(array, beams))
     (beams,) = design_beams(array)
-    return Tables(beams, angles, design_atoms(array, beams) if gaussian else None)
+    return Tables(
+        beams, angles, design_atoms(array, beams) if gaussian else None, design_denoiser(array, beams)
+    )

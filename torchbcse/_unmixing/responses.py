@@ -47,7 +47,7 @@ class Responses:
         self._form: tuple[bool, bool] = (
             like._form if like else real_form(unit_responses(array, angles[:: 1 + len(angles) // _SAMPLES]))
         )
-        self.is_real, self._in_real_basis = self._form
+        self.is_real, self.in_real_basis = self._form
         self.dtype = torch.float64 if self.is_real else torch.complex128
         self._phases = torch.ones(len(angles), dtype=torch.complex128)  # filled in as the rows are computed
         small = len(angles) * array.num_antennas * self.dtype.itemsize <= _MOST_HELD_BYTES
@@ -67,7 +67,7 @@ class Responses:
 
     def restored(self, rows: Tensor, index: Tensor) -> Tensor:
         """Complex ``(M, N)``: vectors that are linear in ``self.rows(index)``, as the antennas see them."""
-        if self._in_real_basis:
+        if self.in_real_basis:
             rows = to_real_basis(rows.mT).conj().mT  # the map is symmetric, so its conjugate is its inverse
         return rows * self._phases[index, None].conj()
 
@@ -77,7 +77,7 @@ class Responses:
         for part, place in zip(index.split(size), rows.split(size), strict=True):
             vectors = unit_responses(self.array, self.angles[part])
             if self.is_real:
-                vectors = to_real_basis(vectors) if self._in_real_basis else vectors
+                vectors = to_real_basis(vectors) if self.in_real_basis else vectors
                 self._phases[part] = realising_phases(vectors)
                 vectors = (vectors * self._phases[part]).real
             place.copy_(vectors.mT)
