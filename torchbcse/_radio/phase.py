@@ -31,9 +31,9 @@ def offset_charge(turns: Tensor) -> Tensor:
 
 
 def smooth_phase(seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WALKS_DEG) -> Track:
-    """The likeliest phase behind unwrapped phases ``seen`` ``(..., T)``, in noise of ``variance`` ``(..., 1)``.
+    """The likeliest phase behind the unwrapped ``seen`` ``(..., T)``, in noise of ``variance`` ``(..., 1)``.
 
-    The times are evenly spaced. The walk is the likeliest of ``walks_deg``; if that is 0, the line may be too.
+    The times are evenly spaced. Of ``walks_deg`` the likeliest is taken. With 0, no line is tried too.
     """
     length = seen.shape[-1]
     count = min(length - 1, max(_FEWEST_COSINES, length // 3), _MOST_COSINES)

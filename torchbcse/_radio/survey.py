@@ -22,6 +22,7 @@ _PASSES = 8
 _FILLS = 3  # in each pass
 _FIRST_BLUR, _SHARPENING = 0.5, 0.6
 _MOST_LEVERAGE = 0.99
+_LEAST_ENERGY = 0.25  # errors are smaller only where the noise is below what can be measured
 
 
 class Radio(NamedTuple):
@@ -31,14 +32,13 @@ class Radio(NamedTuple):
     levels: Tensor  # (B, N), each antenna's noise variance over their mean
     weight: Tensor  # (B, 1, T), 1 / sqrt(scale): below 1 under an impulse, and 0 where samples were dropped
     mean: Tensor  # complex (B, N, 1), each antenna's mean if there is DC, and otherwise zero
+    dc: Tensor  # complex (B, N, 1), that less what the signals' own means are likely to add
     filled: Tensor  # (B,), the share of samples that were filled in
 
     @classmethod
     def flawless(cls, y: Tensor) -> "Radio":
-        ones = torch.ones_like(y.real)
-        return cls(
-            y, ones[..., 0], ones[:, :1], torch.zeros_like(y[..., :1]), torch.zeros_like(ones[:, 0, 0])
-        )
+        levels, weight, zero = torch.ones_like(y.real[..., 0]), torch.ones_like(y.real[:, :1]), 0 * y[..., :1]
+        return cls(y, levels, weight, zero, zero, torch.zeros_like(levels[:, 0]))
 
     def has_dc(self) -> Tensor:
         """Bool ``(B,)``."""
@@ -64,13 +64,13 @@ class _Fit(NamedTuple):
         return power(self.pulled) / self.own_precision.unsqueeze(-1)
 
 
-def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: Tensor) -> Radio:
+def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: bool) -> Radio:
     """Fit the model to blocks ``(B, N, T)`` of unit power. A flaw without evidence is left out of the result.
 
     Args:
         noise_var: A first guess, ``(B,)``.
         live: Bool ``(B, N)``, the antennas that deliver at least noise.
-        has_levels: Bool ``(B,)``, whether a signal that one antenna alone hears is that antenna's noise.
+        has_levels: Whether a signal that one antenna alone hears is that antenna's noise.
     """
     rails, kept = find_rails(recorded), ~dropped_times(recorded).unsqueeze(-2)
     y, wild = recorded, torch.zeros_like(recorded, dtype=torch.bool)
@@ -81,8 +81,8 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: Tensor
         scales = _scales(fit, errors, scales)
         if done:
             wild = wild | wild_samples(errors * kept / scales)
-        else:
-            levels = torch.where(has_levels[:, None], fit.noise.unshared(), levels)
+        elif has_levels:
+            levels = fit.noise.unshared()
         unknown = wild | rails.clipped()
         index = marked(unknown.flatten(1).any(-1))
         parts = take_blocks((y, recorded, rails, wild, fit, scales), index)
@@ -91,17 +91,19 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: Tensor
     antennas = live.sum(-1, keepdim=True)
     levels = levels * antennas / (levels * live).sum(-1, keepdim=True)
     uneven = is_uneven(levels, fit.times * (fit.freedom / antennas).square(), live)
+    has_dc = _is_dc(fit).unsqueeze(-1)
     return Radio(
         y,
         levels.where(uneven[:, None] & live, 1.0),
         kept * scales.rsqrt(),
-        fit.mean * _is_dc(fit).unsqueeze(-1),
+        fit.mean * has_dc,
+        _likely_dc(fit) * has_dc,
         unknown.to(levels).mean((-2, -1)),
     )
 
 
 def _fit(y: Tensor, share: Tensor, levels: Tensor, live: Tensor) -> _Fit:
-    """One step of factor analysis from ``levels``, in which each time counts by its ``share`` ``(B, 1, T)``."""
+    """One step of factor analysis from ``levels``, in which each time has its ``share`` ``(B, 1, T)``."""
     times = (share > 0).sum(-1).clamp_min(2)
     mean = (y * share).sum(-1, keepdim=True) / share.sum(-1, keepdim=True)
     centred = (y - mean) * share.sqrt()
@@ -119,7 +121,7 @@ def _scales(fit: _Fit, errors: Tensor, scales: Tensor) -> Tensor:
     explained = (fit.pulled.conj() * (fit.noise.interference @ fit.pulled)).real.sum(-2)
     leverage = (explained / (scales[:, 0] * fit.times)).clamp(0, _MOST_LEVERAGE)
     energy, efficiency = robust_energy(errors)
-    found = burst_scales(energy / (1 - leverage), efficiency * fit.freedom)
+    found = burst_scales(energy.clamp_min(_LEAST_ENERGY) / (1 - leverage), efficiency * fit.freedom)
     # A strong impulse is fitted like a signal of its own, and then shows only in its time's leverage.
     raised = owns_a_signal(leverage) * scales[:, 0] / (1 - leverage)
     return found.maximum(raised).unsqueeze(-2)
@@ -153,3 +155,12 @@ def _is_dc(fit: _Fit) -> Tensor:
     # The signals' channels are known only so well, which lets a little of their mean through.
     slack = 1 + (fit.mean.mH @ pulled).real[..., 0].clamp_max(1)
     return surprise(fit.times * outside / (fit.freedom * slack), fit.freedom) > chance_limit(1)
+
+
+def _likely_dc(fit: _Fit) -> Tensor:
+    """The posterior mean ``(B, N, 1)`` of a DC that is alike in size on all antennas."""
+    mean, noise, times = fit.mean, fit.noise, fit.times
+    outside = noise.levels.unsqueeze(-1) * (noise.precision() @ mean)
+    beyond = power(mean).mean(-2) - noise.mean_power()[:, None] / times
+    size = times * beyond.maximum(power(outside).sum(-2) / fit.freedom)
+    return size.unsqueeze(-1) * (noise._replace(levels=noise.levels + size).precision() @ mean)

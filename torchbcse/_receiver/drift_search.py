@@ -1,0 +1,127 @@
+"""The search for users whose phases drift, among signals of which some may be no users at all.
+
+Each round grows many guesses into rows, and keeps the R that fit the lattice best and differ from each other.
+The next round guesses only in what the settled rows leave.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power, take_rows
+from torchbcse._model.channels import complex_normal
+from torchbcse._model.constellations import Constellation
+from torchbcse._receiver.drifting_rows import (
+    Rows,
+    Span,
+    evidence,
+    followed,
+    join_rows,
+    row_noise,
+    still_rows,
+    turning_rows,
+)
+from torchbcse._tensors import choose_blocks, map_tensors, marked, put_blocks, take_blocks
+
+_ROUNDS = 10
+_PATIENCE = 3  # rounds in a row that may find nothing better
+_PROGRESS = 2.0  # nats
+_GUESSES = 8
+_MODULUS_STEPS = (4, 20)  # half the guesses stop early, for variety
+_MODULUS_PULL = 0.6
+_FITS_NOISE = 1.6  # a row is settled if its scatter is below this many noise variances,
+_TIGHT = 0.2  # or below this share of the squared half gap between points
+_GAUSSIAN = 0.5  # a scatter at which no lattice shows
+
+
+class Found(NamedTuple):
+    """R rows in each of B blocks, the most convincing first."""
+
+    rows: Rows
+    evidence: Tensor  # (B, R), in nats; 0 for a row that is merely what the others leave
+    total: Tensor  # (B,), the same for all rows together, less what they have in common
+
+
+def assessed(span: Span, rows: Rows, alphabet: Constellation) -> Found:
+    """R ``rows`` with their evidence."""
+    own = evidence(span, rows, alphabet)
+    unit = rows.combiner * power(rows.combiner).sum(-1, keepdim=True).rsqrt()
+    common = 2 * span.v.shape[-1] * torch.linalg.slogdet(unit).logabsdet
+    return Found(rows, own, (own.sum(-1) + common).nan_to_num(-math.inf))
+
+
+def settled(span: Span, found: Found, alphabet: Constellation) -> Tensor:
+    """The rows ``(B, R)`` that no further search could improve."""
+    bar = (_FITS_NOISE * row_noise(span, found.rows.combiner)).clamp_min(_TIGHT * alphabet._half_gap**2)
+    return (found.rows.scatter < bar)[..., 0]
+
+
+def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Found:
+    """The best rows that rounds of guesses find, of which ``guesses`` ``(B, C, R)`` are the first."""
+    best = _chosen(span, followed(span, turning_rows(span, guesses, alphabet), alphabet), alphabet)
+    rng, idle = np.random.default_rng(0), torch.zeros_like(best.total)
+    for _ in range(_ROUNDS):
+        loose = (~settled(span, best, alphabet)).sum(-1)
+        # One loose row leaves nothing to guess, so a second try would repeat the first.
+        index = marked((loose > 0) & (idle < torch.where(loose > 1, _PATIENCE, 1)))
+        if not len(index):
+            break
+        part, held = take_blocks((span, best), index)
+        guesses = _fresh_guesses(part, held.rows.combiner * settled(part, held, alphabet).unsqueeze(-1), rng)
+        fresh = followed(part, turning_rows(part, guesses, alphabet), alphabet)
+        found = _chosen(part, join_rows(held.rows, fresh), alphabet)
+        idle[index] = (idle[index] + 1) * (found.total < held.total + _PROGRESS)
+        best = put_blocks(best, index, choose_blocks(found.total > held.total, found, held))
+    return best
+
+
+def _fresh_guesses(span: Span, taken: Tensor, rng: np.random.Generator) -> Tensor:
+    """Combiners ``(B, C, R)`` orthogonal to those ``taken``, drawn to a constant modulus, which has no phase.
+
+    All blocks share the random numbers, so none depends on its neighbours.
+    """
+    free, length = orthogonal_to(taken), span.v.shape[-1]
+    guesses = _unit(complex_normal(rng, _GUESSES, free.shape[-1]).to(free) @ free)
+    steps = torch.arange(_GUESSES, device=free.device).unsqueeze(-1) % 2
+    steps = _MODULUS_STEPS[0] + steps * (_MODULUS_STEPS[1] - _MODULUS_STEPS[0])
+    for step in range(max(_MODULUS_STEPS)):
+        z = guesses @ span.v
+        moved = (z.sgn() * span.weight) @ span.v.mH / length @ free
+        moved = moved - _MODULUS_PULL * guesses * z.abs().mean(-1, keepdim=True)
+        guesses = torch.where(step < steps, _unit(moved), guesses)
+    return guesses
+
+
+def orthogonal_to(rows: Tensor) -> Tensor:
+    """The projector ``(B, R, R)`` that takes out of a row what ``rows`` ``(B, C, R)`` span; some may be zero."""
+    exact = rows.to(torch.complex128)
+    ridge = 1e-12 * torch.eye(rows.shape[-2], dtype=exact.dtype, device=rows.device)
+    spanned = exact.mH @ torch.linalg.solve_ex(exact @ exact.mH + ridge, exact).result
+    return torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device) - spanned.to(rows)
+
+
+def _chosen(span: Span, pool: Rows, alphabet: Constellation) -> Found:
+    """R rows of the ``pool``, each the one that adds most to those before it."""
+    blocks, signals, length = span.v.shape
+    own, rest = evidence(span, pool, alphabet), _unit(pool.combiner.nan_to_num(0, 0, 0))
+    free = torch.eye(signals, dtype=rest.dtype, device=rest.device).expand(blocks, -1, -1)
+    chosen, earned, total = [], [], torch.zeros_like(own[:, 0])
+    for _ in range(signals):
+        gain, best = (own + length * power(rest).sum(-1).log()).max(-1, keepdim=True)
+        row = map_tensors(lambda values, best=best: take_rows(values, best), pool)
+        # Where no row adds anything, the strongest signal that is left stands in.
+        left = _unit(take_rows(free, (power(free).sum(-1) / span.noise[:, 0]).argmax(-1, keepdim=True)))
+        fits = gain[:, 0] > 0
+        chosen.append(choose_blocks(fits, row, still_rows(span, left, torch.full_like(row.scatter, _GAUSSIAN))))
+        earned.append(own.gather(-1, best).where(gain > 0, 0.0))
+        total = total + gain[:, 0].clamp_min(0)
+        new = _unit(chosen[-1].combiner @ free)
+        rest, free = rest - (rest @ new.mH) * new, free - new.mH @ new
+    return Found(join_rows(*chosen), torch.cat(earned, -1), total)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return rows * power(rows).sum(-1, keepdim=True).clamp_min(torch.finfo(rows.real.dtype).tiny).rsqrt()
