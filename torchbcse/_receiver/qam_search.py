@@ -1,0 +1,79 @@
+"""Which search a block of QAM gets: for still phases first, and for drifting ones only if that fails."""
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._model.frames import Frame
+from torchbcse._receiver.drift_search import Found, assessed, search_drifting, settled
+from torchbcse._receiver.drifting_rows import Span, row_noise, soft_symbols, still_rows
+from torchbcse._receiver.front_end import Heard
+from torchbcse._receiver.identification import first_on_lattice
+from torchbcse._receiver.lattice_search import Fit, first_fit, search_lattice
+from torchbcse._receiver.projected import Projected
+from torchbcse._tensors import choose_blocks, marked, put_blocks, take_blocks
+from torchbcse._unmixing.newton import Split
+
+_EARLY_ROUNDS = 2  # of the search for still phases; they settle nearly every flawless block
+_SHORTEST_DRIFT = 16  # symbols on the lattice; in fewer, some drift fits anything
+_LEAST_GAIN = 3.0  # nats for each row that a drifting fit must add, since it had more tries
+_SCATTER_STEPS = 4
+_CERTAIN = 1e3  # the evidence, in nats, that stands for a still row which fits
+
+
+def span_of(heard: Heard, projected: Projected, frame: Frame) -> Span:
+    subspace, weight = projected.subspace, heard.radio.weight
+    strength = power(subspace.b).sum(-2, keepdim=True).maximum(projected.beamspace.noise)
+    constant = weight * weight.square().mean(-1, keepdim=True).rsqrt() * heard.radio.has_dc()[:, None, None]
+    on_lattice = torch.arange(weight.shape[-1], device=weight.device) >= first_on_lattice(frame)
+    noise = subspace.noise_var[:, None, None] / strength
+    return Span(subspace.v, noise, constant.to(subspace.v), weight, on_lattice.to(weight).expand_as(weight))
+
+
+def search_signals(span: Span, projected: Projected, start: Split, frame: Frame, steady: Tensor) -> Found:
+    """One row for each of the R signals.
+
+    ``steady`` ``(B,)`` marks the blocks in which all of them may be users with no DC and no gaps.
+    """
+    alphabet, signals = frame.constellation, span.v.shape[-2]
+    fit = _retried(projected, start, frame, first_fit(projected, start, frame), steady, slice(_EARLY_ROUNDS))
+    index = marked(~(fit.fits.all(-1) & steady))
+    if not len(index):
+        return _unchallenged(span, fit)
+    found = _unchallenged(span, fit)
+    span, start, fit, steady = take_blocks((span, start, fit, steady), index)
+    projected = projected.of_blocks(index)
+    if span.v.shape[-1] - first_on_lattice(frame) < _SHORTEST_DRIFT:
+        fit = _retried(projected, start, frame, fit, torch.ones_like(steady), slice(_EARLY_ROUNDS, None))
+        return put_blocks(found, index, _still(span, fit, frame))
+
+    drifting = search_drifting(span, torch.cat([start.unmixer, fit.unmixer], -2), alphabet)
+
+    def is_better(still: Found) -> Tensor:
+        return ~steady | (drifting.total > still.total.clamp_min(0) + _LEAST_GAIN * signals)
+
+    done = is_better(_still(span, fit, frame)) & settled(span, drifting, alphabet).all(-1)
+    still = _still(span, _retried(projected, start, frame, fit, steady & ~done, slice(_EARLY_ROUNDS, None)), frame)
+    return put_blocks(found, index, choose_blocks(is_better(still), drifting, still))
+
+
+def _retried(projected: Projected, start: Split, frame: Frame, fit: Fit, wanted: Tensor, rounds: slice) -> Fit:
+    """``search_lattice`` on the ``wanted`` blocks alone."""
+    better = search_lattice(projected, start, frame, fit._replace(fits=fit.fits | ~wanted[:, None]), rounds)
+    return choose_blocks(wanted, better, fit)
+
+
+def _unchallenged(span: Span, fit: Fit) -> Found:
+    scatter = fit.scatter.unsqueeze(-1).maximum(row_noise(span, fit.unmixer))
+    certain = torch.full_like(fit.scatter, _CERTAIN)
+    return Found(still_rows(span, fit.unmixer, scatter), certain, certain.sum(-1))
+
+
+def _still(span: Span, fit: Fit, frame: Frame) -> Found:
+    """``fit`` with its evidence. The distance to the nearest point understates a large scatter."""
+    rows = fitted = _unchallenged(span, fit).rows
+    for _ in range(_SCATTER_STEPS):
+        soft, doubt = soft_symbols(span, fitted, frame.constellation)
+        scatter = (power(rows.z - soft) + doubt).mean(-1, keepdim=True)
+        fitted = rows._replace(scatter=scatter.maximum(rows.scatter))
+    return assessed(span, fitted, frame.constellation)._replace(rows=rows)
