@@ -35,7 +35,9 @@ def looks_flawed(y: Tensor, subspace: Subspace, signals: Tensor, live: Tensor) -
     of_constant = (power(v.mean(-1)) * counted).sum(-1, keepdim=True)
     some = rank.clamp_min(1)
     shaped = (
-        ((of_antenna > _OWN_LEVERAGE) & (surprise(of_antenna * antennas / some, some) > chance_limit(1))).any(-1)
+        ((of_antenna > _OWN_LEVERAGE) & (surprise(of_antenna * antennas / some, some) > chance_limit(1))).any(
+            -1
+        )
         | owns_a_signal(of_time).any(-1)
         | (surprise(of_constant * length / some, some) > chance_limit(1))[:, 0]
     )

@@ -53,7 +53,9 @@ def take_census(span: Span, found: Found, frame: Frame, filled: Tensor, counts: 
     expected = span.on_lattice.sum(-1) * _evidence_per_symbol(blur, alphabet)
     off_lattice = (expected > _TELLING) & (found.evidence < (_SHOWN_SHARE * expected).clamp_max(_CONFIRMS))
     rank = torch.where(confirmed, 3 * _CONFIRMS - _CONFIRMS * foreign, found.evidence.clamp_min(0))
-    order = (rank - _CONFIRMS * distortion + 0.1 * strength.log()).argsort(dim=-1, descending=True, stable=True)
+    order = (rank - _CONFIRMS * distortion + 0.1 * strength.log()).argsort(
+        dim=-1, descending=True, stable=True
+    )
 
     users = torch.full_like(order[:, 0], min(frame.num_users, signals))
     if counts:
@@ -102,7 +104,9 @@ def _is_discrete(z: Tensor) -> Tensor:
     """Whether rows ``(B, R, T)`` gather at points, which gives their characteristic function a distant peak."""
     z = z[..., :1024]
     z = z * power(z).mean(-1, keepdim=True).rsqrt()
-    waves = torch.linspace(-_SHORTEST_WAVE, _SHORTEST_WAVE, 2 * _WAVES + 1, dtype=z.real.dtype, device=z.device)
+    waves = torch.linspace(
+        -_SHORTEST_WAVE, _SHORTEST_WAVE, 2 * _WAVES + 1, dtype=z.real.dtype, device=z.device
+    )
     across = (1j * waves[_WAVES:, None] * z.real.unsqueeze(-2)).exp()
     up = (1j * z.imag.unsqueeze(-1) * waves).exp()
     distant = waves[_WAVES:, None].square() + waves.square() > _LONGEST_WAVE**2

@@ -23,6 +23,11 @@ class Cleaned(NamedTuple):
         return _stretched(h, self.directions, (1 + self.excess).sqrt())
 
 
+def uncleaned(y: Tensor) -> Cleaned:
+    """Blocks that have neither DC nor interferers."""
+    return Cleaned(y, torch.zeros_like(y[..., :1]), y[..., :0], y.real[:, 0, :0])
+
+
 def clean(y: Tensor, noise_var: Tensor, span: Span, users: Rows, alphabet: Constellation) -> Cleaned:
     """Take out of ``y`` ``(B, N, T)`` the signals that the ``users`` leave in the ``span``."""
     length = y.shape[-1]

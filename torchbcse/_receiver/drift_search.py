@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbcse._core.algebra import power, take_rows
 from torchbcse._model.channels import complex_normal
@@ -32,8 +33,11 @@ _PROGRESS = 2.0  # nats
 _GUESSES = 8
 _MODULUS_STEPS = (4, 20)  # half the guesses stop early, for variety
 _MODULUS_PULL = 0.6
+_JITTER = 0.7
+_GAP = 15.0  # between the powers of two signals
 _FITS_NOISE = 1.6  # a row is settled if its scatter is below this many noise variances,
 _TIGHT = 0.2  # or below this share of the squared half gap between points
+_TIGHTEST = 0.02  # and below this, since a slipping phase can fit QPSK loosely
 _GAUSSIAN = 0.5  # a scatter at which no lattice shows
 
 
@@ -55,7 +59,9 @@ def assessed(span: Span, rows: Rows, alphabet: Constellation) -> Found:
 
 def settled(span: Span, found: Found, alphabet: Constellation) -> Tensor:
     """The rows ``(B, R)`` that no further search could improve."""
-    bar = (_FITS_NOISE * row_noise(span, found.rows.combiner)).clamp_min(_TIGHT * alphabet._half_gap**2)
+    bar = (_FITS_NOISE * row_noise(span, found.rows.combiner)).clamp_min(
+        min(_TIGHT * alphabet._half_gap**2, _TIGHTEST)
+    )
     return (found.rows.scatter < bar)[..., 0]
 
 
@@ -70,7 +76,7 @@ def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Fou
         if not len(index):
             break
         part, held = take_blocks((span, best), index)
-        guesses = _fresh_guesses(part, held.rows.combiner * settled(part, held, alphabet).unsqueeze(-1), rng)
+        guesses = _fresh_guesses(part, _taken(part, held, alphabet), rng)
         fresh = followed(part, turning_rows(part, guesses, alphabet), alphabet)
         found = _chosen(part, join_rows(held.rows, fresh), alphabet)
         idle[index] = (idle[index] + 1) * (found.total < held.total + _PROGRESS)
@@ -78,25 +84,51 @@ def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Fou
     return best
 
 
+def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
+    """For each guess, the combiners ``(B, guesses, 2R, R)`` that it keeps away from; some are zero.
+
+    All avoid the settled rows. Half also avoid the rows that show some evidence, or all but the last of those.
+    Most also avoid signals far weaker than the rest, in which a guess would fit nothing but noise.
+    """
+    signals, device = held.evidence.shape[-1], held.evidence.device
+    place, kind = (
+        torch.arange(signals, device=device),
+        torch.arange(_GUESSES, device=device)[:, None] // 2 % 4,
+    )
+    shown = (held.evidence > 0).sum(-1)[:, None, None]
+    leading = torch.where(kind == 0, shown, shown - 1).clamp_max(signals - 1) * (kind < 3)
+    kept = settled(span, held, alphabet).unsqueeze(1) | (place < leading)
+    after_gap = (span.noise[..., 1:] > _GAP * span.noise[..., :-1]) * place[1:]
+    strong = pad(after_gap, (1, 0)).amax(-1, keepdim=True)
+    is_weak = (place >= strong) & (strong > kept.sum(-1, keepdim=True)) & (kind != 2)
+    weak = torch.diag_embed(is_weak.to(span.v))
+    return torch.cat([held.rows.combiner.unsqueeze(1) * kept.unsqueeze(-1), weak], -2)
+
+
 def _fresh_guesses(span: Span, taken: Tensor, rng: np.random.Generator) -> Tensor:
-    """Combiners ``(B, C, R)`` orthogonal to those ``taken``, drawn to a constant modulus, which has no phase.
+    """Combiners ``(B, guesses, R)`` away from those ``taken``, drawn to a constant modulus, which has no phase.
 
     All blocks share the random numbers, so none depends on its neighbours.
     """
     free, length = orthogonal_to(taken), span.v.shape[-1]
-    guesses = _unit(complex_normal(rng, _GUESSES, free.shape[-1]).to(free) @ free)
-    steps = torch.arange(_GUESSES, device=free.device).unsqueeze(-1) % 2
-    steps = _MODULUS_STEPS[0] + steps * (_MODULUS_STEPS[1] - _MODULUS_STEPS[0])
-    for step in range(max(_MODULUS_STEPS)):
+    draws = complex_normal(rng, 2, _GUESSES, free.shape[-1]).to(free)
+
+    def freed(guesses: Tensor) -> Tensor:
+        return (guesses.unsqueeze(-2) @ free).squeeze(-2)
+
+    guesses = _unit(freed(draws[0]))
+    stops_early = torch.arange(_GUESSES, device=free.device).unsqueeze(-1) % 2 == 0
+    for step in range(_MODULUS_STEPS[1]):
         z = guesses @ span.v
-        moved = (z.sgn() * span.weight) @ span.v.mH / length @ free
-        moved = moved - _MODULUS_PULL * guesses * z.abs().mean(-1, keepdim=True)
-        guesses = torch.where(step < steps, _unit(moved), guesses)
-    return guesses
+        moved = freed((z.sgn() * span.weight) @ span.v.mH / length)
+        moved = _unit(moved - _MODULUS_PULL * guesses * z.abs().mean(-1, keepdim=True))
+        guesses = moved if step < _MODULUS_STEPS[0] else guesses.where(stops_early, moved)
+    # Two users' symbols are correlated by chance, so the truth lies about this far from what is free.
+    return guesses + _JITTER * (draws[1] - freed(draws[1])) / math.sqrt(length)
 
 
 def orthogonal_to(rows: Tensor) -> Tensor:
-    """The projector ``(B, R, R)`` that takes out of a row what ``rows`` ``(B, C, R)`` span; some may be zero."""
+    """The projector ``(..., R, R)`` that takes out of a row what ``rows`` ``(..., C, R)`` span; some may be zero."""
     exact = rows.to(torch.complex128)
     ridge = 1e-12 * torch.eye(rows.shape[-2], dtype=exact.dtype, device=rows.device)
     spanned = exact.mH @ torch.linalg.solve_ex(exact @ exact.mH + ridge, exact).result
@@ -115,7 +147,9 @@ def _chosen(span: Span, pool: Rows, alphabet: Constellation) -> Found:
         # Where no row adds anything, the strongest signal that is left stands in.
         left = _unit(take_rows(free, (power(free).sum(-1) / span.noise[:, 0]).argmax(-1, keepdim=True)))
         fits = gain[:, 0] > 0
-        chosen.append(choose_blocks(fits, row, still_rows(span, left, torch.full_like(row.scatter, _GAUSSIAN))))
+        chosen.append(
+            choose_blocks(fits, row, still_rows(span, left, torch.full_like(row.scatter, _GAUSSIAN)))
+        )
         earned.append(own.gather(-1, best).where(gain > 0, 0.0))
         total = total + gain[:, 0].clamp_min(0)
         new = _unit(chosen[-1].combiner @ free)

@@ -23,6 +23,7 @@ _LOOSE_WALK_DEG = (20.0,)  # a stiff phase, chosen early, would never find the w
 _LOOSE_STEPS, _STEPS = 18, 10
 _PADDING = 8  # of the spectrum of the fourth powers
 _PEAK_WIDTH = 0.6  # cycles over the block, in that spectrum
+_SLOW = 0.4  # likewise
 _RING_BLUR = 0.04
 
 
@@ -64,7 +65,7 @@ def still_rows(span: Span, combiner: Tensor, scatter: Tensor) -> Rows:
 
 
 def turning_rows(span: Span, combiner: Tensor, alphabet: Constellation) -> Rows:
-    """Two rows for each combiner: at the two likeliest frequency offsets.
+    """Three rows for each combiner: at the two likeliest frequency offsets, and the likeliest small one.
 
     Square QAM looks the same after a quarter turn, so its fourth power has a line at four times the offset.
     """
@@ -79,12 +80,14 @@ def turning_rows(span: Span, combiner: Tensor, alphabet: Constellation) -> Rows:
     first = fit.argmax(-1, keepdim=True)
     second = fit.masked_fill((cycles - cycles[first]).abs() < _PEAK_WIDTH, -math.inf).argmax(-1, keepdim=True)
 
+    slow = fit.masked_fill(cycles.abs() > _SLOW, -math.inf).argmax(-1, keepdim=True)
+
     def turning(peak: Tensor) -> Rows:
         turns, time = cycles[peak] / 4, torch.arange(length, dtype=cycles.dtype, device=x.device) / length
         phase = spectrum.gather(-1, peak).angle() / 4 + 2 * math.pi * turns * time
         return rows._replace(z=rows.z * (-1j * phase).exp(), phase=phase, turns=turns)
 
-    return join_rows(turning(first), turning(second))
+    return join_rows(turning(first), turning(second), turning(slow))
 
 
 def join_rows(*rows: Rows) -> Rows:
@@ -101,7 +104,9 @@ def followed(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
     return rows
 
 
-def em_step(span: Span, rows: Rows, alphabet: Constellation, walks_deg: tuple[float, ...] = WALKS_DEG) -> Rows:
+def em_step(
+    span: Span, rows: Rows, alphabet: Constellation, walks_deg: tuple[float, ...] = WALKS_DEG
+) -> Rows:
     """Soft symbols, then the combiner that comes closest to them, then the phase."""
     length = span.v.shape[-1]
     soft, doubt = soft_symbols(span, rows, alphabet)

@@ -1,8 +1,8 @@
 """What the receiver returns, and the reasons for which it doubts a block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -22,6 +22,9 @@ class Doubt(IntEnum):
     UNLIKE = 8
     UNCONFIRMED = 9
     LOST = 10
+    CLIPPED = 11
+    INTERFERED = 12
+    DISTORTED = 13
 
 
 _UNUSABLE = "the block is empty or not finite, or no finite estimate fits it, so its results are zero"
@@ -31,18 +34,28 @@ _REASONS = {
     Doubt.NOISY: "the noise is too strong for these channels",
     Doubt.MIXED: "the angles do not tell some users apart: send pilots or QAM symbols",
     Doubt.OFF_LATTICE: "some users' symbols do not fit the constellation: they are mixed, or use another",
-    Doubt.HEAD: "the first symbols do not clearly match the reference, the labels or the pilots",
+    Doubt.HEAD: "the first symbols do not clearly match the reference, the labels or the pilots: check "
+    "those, and that the block starts where the frame does",
     Doubt.POWER: "a user's power does not match its first symbols: two share a channel, or these are wrong",
     Doubt.UNLIKE: "a user's symbols do not look like random data of this constellation: it uses a smaller "
     "one, is mixed with another user, or needs scrambling",
     Doubt.UNCONFIRMED: "the block is too short to confirm the fit: use longer blocks, or send pilots",
     Doubt.LOST: "some symbols are lost: samples were dropped, repeated or disturbed, or a user paused",
+    Doubt.CLIPPED: "too many samples are clipped: lower the receiver's gain",
+    Doubt.INTERFERED: "an interferer arrives too much like a user to be suppressed: use more antennas, "
+    "another frequency or a smaller constellation",
+    Doubt.DISTORTED: "the symbols lie on the constellation, but the radios or a moving channel blur them more "
+    "than the noise does: use a smaller constellation, or decode the ratios",
 }
+_ADDED: Any = None  # the default of fields that estimates of version 0.1.0 lack
 
 
 @dataclass(frozen=True)
 class ReceiverEstimate(Estimate):
     """``BlindReceiver``'s estimate. Users that are not active have zeros in every field.
+
+    ``x``, ``h``, ``noise_var`` and ``ok`` are as in ``Estimate``. ``h`` is the channel at the first symbol, with
+    the antennas' gains in it, and ``noise_var`` the mean over the antennas.
 
     Attributes:
         active: Which entries of the user axis hold a user, bool ``(..., K)``.
@@ -52,6 +65,17 @@ class ReceiverEstimate(Estimate):
             ``ok``, and in an unusable block.
         bits: uint8 ``(..., K, T * bits per symbol)``, the head's included; None for Gaussian symbols.
         llr: log P(1) / P(0) of each of those bits.
+        phase: How far each user has turned since the first symbol, ``(..., K, T)`` in radians. None for
+            Gaussian symbols, in which a drift cannot be seen.
+        frequency_offset: The steady part of that, ``(..., K)`` in cycles per symbol.
+        antenna_gain: ``(..., N)``, amplitudes of mean square 1. Gains show only where they scale an antenna's
+            noise and its signals alike; otherwise all are 1.
+        antenna_noise: Each antenna's noise variance over ``noise_var``, ``(..., N)``; 0 if it is dead.
+        dc: The constant on each antenna, complex ``(..., N)``, in the units of ``y``.
+        interferers: How many signals were suppressed as no users, ``(...)``.
+        interference_var: Their power at one antenna, ``(...)``, in the units of ``y`` squared.
+        damaged: The times whose samples were dropped or struck by an impulse, bool ``(..., T)``.
+        clipped: The share of the samples that were clipped or wild, and were filled in, ``(...)``.
     """
 
     active: Tensor
@@ -59,11 +83,24 @@ class ReceiverEstimate(Estimate):
     doubt: Tensor
     bits: Tensor | None
     llr: Tensor | None
+    phase: Tensor | None = _ADDED
+    frequency_offset: Tensor | None = _ADDED
+    antenna_gain: Tensor = _ADDED
+    antenna_noise: Tensor = _ADDED
+    dc: Tensor = _ADDED
+    interferers: Tensor = _ADDED
+    interference_var: Tensor = _ADDED
+    damaged: Tensor = _ADDED
+    clipped: Tensor = _ADDED
 
     def doubts(self) -> dict[str, Tensor]:
         """A mask of blocks for each reason, in words. Each block that is not ok is in exactly one."""
         masks = {reason: self.doubt == code for code, reason in _REASONS.items()}
         return {_UNUSABLE: ~self.ok & (self.doubt == Doubt.NONE), **masks}
+
+    def _scaled(self, scale: Tensor) -> Self:
+        scaled = super()._scaled(scale)
+        return replace(scaled, dc=self.dc * scale[:, None], interference_var=self.interference_var * scale**2)
 
 
 class Users(NamedTuple):

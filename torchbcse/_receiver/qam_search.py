@@ -53,11 +53,15 @@ def search_signals(span: Span, projected: Projected, start: Split, frame: Frame,
         return ~steady | (drifting.total > still.total.clamp_min(0) + _LEAST_GAIN * signals)
 
     done = is_better(_still(span, fit, frame)) & settled(span, drifting, alphabet).all(-1)
-    still = _still(span, _retried(projected, start, frame, fit, steady & ~done, slice(_EARLY_ROUNDS, None)), frame)
+    still = _still(
+        span, _retried(projected, start, frame, fit, steady & ~done, slice(_EARLY_ROUNDS, None)), frame
+    )
     return put_blocks(found, index, choose_blocks(is_better(still), drifting, still))
 
 
-def _retried(projected: Projected, start: Split, frame: Frame, fit: Fit, wanted: Tensor, rounds: slice) -> Fit:
+def _retried(
+    projected: Projected, start: Split, frame: Frame, fit: Fit, wanted: Tensor, rounds: slice
+) -> Fit:
     """``search_lattice`` on the ``wanted`` blocks alone."""
     better = search_lattice(projected, start, frame, fit._replace(fits=fit.fits | ~wanted[:, None]), rounds)
     return choose_blocks(wanted, better, fit)

@@ -1,7 +1,7 @@
 """BlindReceiver: count the users, start from their angles, and hand over to the stage for their symbols."""
 
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -11,29 +11,20 @@ from torch import Tensor
 from torchbcse._checks import MAX_USERS, check_count
 from torchbcse._core.ambiguity import strongest_azimuth
 from torchbcse._core.estimator import Estimator
-from torchbcse._core.subspace import Subspace, signal_subspace
 from torchbcse._model.arrays import AntennaArray, PlaneWaveArray
 from torchbcse._model.frames import Frame, Reference
-from torchbcse._receiver.counting import count_signals, narrowed
-from torchbcse._receiver.dead_antennas import deaf_antennas, fill_gaps, silent_antennas
-from torchbcse._receiver.estimate import Doubt, ReceiverEstimate, Users, first_doubt
-from torchbcse._receiver.gaussian import receive_gaussian
-from torchbcse._receiver.lattice_search import first_fit, search_lattice
-from torchbcse._receiver.projected import Projected
-from torchbcse._receiver.qam import Separated, detect_qam
+from torchbcse._receiver.assembly import blank_estimate, enter
+from torchbcse._receiver.causes import with_block_causes
+from torchbcse._receiver.estimate import Doubt, ReceiverEstimate
+from torchbcse._receiver.front_end import Listening, listen
+from torchbcse._receiver.stages import Task, gaussian_users, qam_users
+from torchbcse._receiver.starting import started
 from torchbcse._receiver.tables import Tables, design_tables
-from torchbcse._tensors import marked, put_blocks, take_blocks
-from torchbcse._trust.limits import HARMLESS_SURPLUS
-from torchbcse._unmixing.newton import Split, with_unit_power
-from torchbcse._unmixing.start import first_split, seen_through
+from torchbcse._tensors import marked, take_blocks
 
 _DEFAULT_MAX_USERS = 16
-
-
-class _Filled(NamedTuple):
-    b: Tensor
-    basis: Tensor
-    mixer: Tensor
+_MOST_INTERFERERS = 4
+_SYMBOLS_PER_INTERFERER = 3  # and per user; a shorter block has no room for interferers
 
 
 class BlindReceiver(Estimator[ReceiverEstimate]):
@@ -106,89 +97,32 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         return (2 * y.shape[-2] * y.shape[-1] + 4 * detection) * y.element_size()
 
     def _estimate(self, y: Tensor) -> ReceiverEstimate:
-        blocks, antennas, length = y.shape
+        antennas, length = y.shape[-2:]
+        has_lattice = self.frame.constellation.bits_per_symbol > 0
         most = min(self.max_users, length - 1)
-        subspace = signal_subspace(y, most)
-        silent = silent_antennas(y, subspace.noise_var)
-        live = antennas - silent.sum(-1)
-        signals = count_signals(subspace, live)
-        count = signals.clamp_max(most) if self.counts_users else torch.full_like(signals, most)
-
-        per_symbol = self.frame.constellation.bits_per_symbol
-        x, h = y.new_zeros(blocks, self.max_users, length), y.new_zeros(blocks, self.max_users, antennas)
-        llr = y.real.new_zeros(blocks, self.max_users, length * per_symbol)
-        error = y.real.new_ones(blocks, self.max_users)
-        active = torch.zeros_like(error, dtype=torch.bool)
-        noise_var, doubt = torch.ones_like(subspace.noise_var), torch.full_like(count, Doubt.TOO_FEW)
-        for users in range(1 if self.counts_users else most, most + 1):
-            index = marked(count == users)
-            if not len(index):
-                continue
-            part = narrowed(take_blocks(subspace, index), users, live[index])
-            found = self._receive(y[index], part, silent[index])
-            place = (index[:, None], found.slot)
-            x[place], h[place], llr[place], error[place] = found.x, found.h.mT, found.llr, found.error
-            active[place] = torch.ones_like(found.slot, dtype=torch.bool)
-            noise_var[index], doubt[index] = part.noise_var, found.doubt
-
-        doubt = _with_miscounts(doubt, subspace.spectrum, signals, count, has_lattice=per_symbol > 0)
-        return ReceiverEstimate(
-            x=x,
-            h=h.mT,
-            noise_var=noise_var,
-            ok=doubt == Doubt.NONE,
-            active=active,
-            predicted_nmse=10 * error.log10(),
-            doubt=doubt,
-            bits=(llr > 0).to(torch.uint8) if per_symbol else None,
-            llr=llr if per_symbol else None,
-        )
-
-    def _receive(self, y: Tensor, subspace: Subspace, silent: Tensor) -> Users:
-        """Separate blocks that all have the same number of users."""
-        projected, start = self._started(subspace, silent)
-        angles = torch.from_numpy(self._tables.angles).to(subspace.noise_var)
-
-        def azimuth_of(mixer: Tensor) -> Tensor:
-            return strongest_azimuth(self.array, angles, projected.beamspace.basis @ mixer)
-
-        if self.frame.constellation.bits_per_symbol:
-            fit = first_fit(projected, start, self.frame)
-            fit = search_lattice(projected, start, self.frame, fit, slice(None))
-            error = fit.scatter.maximum(projected.row_noise(fit.unmixer)).unsqueeze(-1)
-            azimuth = azimuth_of(torch.linalg.inv_ex(fit.unmixer).inverse)
-            x = fit.unmixer @ subspace.v
-            return detect_qam(Separated(y, subspace.noise_var, x, error, azimuth), self.frame, self._tables)
-        return receive_gaussian(y, projected, start, self.frame, self._tables, azimuth_of)
-
-    def _started(self, subspace: Subspace, silent: Tensor) -> tuple[Projected, Split]:
-        """The blocks with their dead antennas filled in, and a first split."""
-        projected = Projected(subspace, seen_through(self._tables.beams, subspace))
-        filled = _Filled(subspace.b, projected.beamspace.basis, first_split(projected.beamspace).mixer)
+        # Only a constellation or pilots can tell an interferer from a user.
+        spare = _MOST_INTERFERERS if has_lattice or self.frame.overhead > 1 else 0
+        directions = max(most, min(most + spare, antennas - 1, length // _SYMBOLS_PER_INTERFERER))
+        fewest = 0 if self.counts_users else most
         # A lens port with no signal is normal: it looks away from all users.
-        dead = silent | deaf_antennas(subspace) if isinstance(self.array, PlaneWaveArray) else silent
-        index = marked(dead.any(-1))
-        if len(index):
-            beams = torch.from_numpy(self._tables.beams.weights).to(dead.device)
-            part = fill_gaps(
-                projected.of_blocks(index), with_unit_power(filled.mixer[index]), dead[index], beams
-            )
-            filled = put_blocks(filled, index, _Filled(*part))
-        projected = Projected(subspace._replace(b=filled.b), projected.beamspace._replace(basis=filled.basis))
-        return projected, with_unit_power(filled.mixer)
+        hears_alike = isinstance(self.array, PlaneWaveArray)
+        heard = listen(y, Listening(directions, fewest, hears_alike, fits_dc=has_lattice))
+        separated = heard.signals.clamp(fewest, directions)
 
-
-def _with_miscounts(
-    doubt: Tensor, spectrum: Tensor, signals: Tensor, users: Tensor, has_lattice: bool
-) -> Tensor:
-    """Put a wrong number of users first among the doubts ``(B,)``: it causes whatever else looks wrong."""
-    weakest, surplus = spectrum.gather(-1, torch.stack([(users - 1).clamp_min(0), users], -1)).unbind(-1)
-    doubted = doubt != Doubt.NONE
-    # The lattice can vouch for a direction that is lost in the noise.
-    too_few = (signals < users) & (doubted | (not has_lattice))
-    too_many = (signals > users) & (doubted | (surplus > HARMLESS_SURPLUS * weakest))
-    miscount = first_doubt((too_few, Doubt.TOO_FEW), (too_many, Doubt.TOO_MANY))
-    return torch.where(too_few | too_many, miscount, doubt)
+        angles = torch.from_numpy(self._tables.angles).to(y.real)
+        task = Task(
+            self.frame, self.counts_users, self._tables, partial(strongest_azimuth, self.array, angles)
+        )
+        estimate = blank_estimate(heard, self.frame)
+        for signals in range(max(fewest, 1), directions + 1):
+            index = marked(separated == signals)
+            if len(index):
+                part = take_blocks(heard, index)
+                start = started(part, signals, self._tables.beams, hears_alike)
+                for received in (qam_users if has_lattice else gaussian_users)(part, start, task):
+                    enter(estimate, index[received.index], received, part.radio.levels[received.index])
+        doubt = with_block_causes(estimate.doubt, heard, separated, estimate.active.sum(-1), has_lattice)
+        return replace(estimate, doubt=doubt, ok=doubt == Doubt.NONE)
 
 
 def _user_slots(array: AntennaArray, max_users: int | None, pilots: ArrayLike | Tensor | None) -> int:
