@@ -15,7 +15,8 @@ from torchbcse._model.constants import constant_like
 
 WALKS_DEG = (0.0, 3.0, 7.0, 15.0, 30.0, 60.0)  # the standard deviations at the block's end that are tried
 _USUAL_TURNS = 0.1  # over the block: the width of the heavy-tailed prior on a frequency offset
-_PRICE = 3.0  # nats that any drift must earn, and any walk again; by chance 1 still phase in 500 does
+_USUAL_WALK_DEG = 5.0  # likewise, on a walk
+_PRICE = 1.0  # nats that any drift must earn
 _FEWEST_COSINES, _MOST_COSINES = 16, 64
 
 
@@ -26,14 +27,15 @@ class Track(NamedTuple):
 
 
 def offset_charge(turns: Tensor) -> Tensor:
-    """By how many nats an offset of ``turns`` over the block is less likely than none."""
-    return (turns / _USUAL_TURNS).square().log1p()
+    """By how many nats an offset of ``turns`` over the block is less likely than none, by Student's law."""
+    return 1.5 * (turns / _USUAL_TURNS).square().log1p()
 
 
-def smooth_phase(seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WALKS_DEG) -> Track:
+def smooth_phase(seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WALKS_DEG, may_rest: bool = True) -> Track:
     """The likeliest phase behind the unwrapped ``seen`` ``(..., T)``, in noise of ``variance`` ``(..., 1)``.
 
-    The times are evenly spaced. Of ``walks_deg`` the likeliest is taken. With 0, no line is tried too.
+    The times are evenly spaced. Of ``walks_deg`` the likeliest is taken. With ``may_rest``, a phase for
+    whose drift there is no evidence is constant.
     """
     length = seen.shape[-1]
     count = min(length - 1, max(_FEWEST_COSINES, length // 3), _MOST_COSINES)
@@ -54,11 +56,11 @@ def smooth_phase(seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WA
 
     line_charge = offset_charge(turns) + (math.pi / 2 * _USUAL_TURNS**2 * stiffness).log1p() / 2
     charge = (wobble * precision * rest - (noise * precision).log()).sum(-1, keepdim=True) / 2
-    charge = charge + line_charge + _PRICE * (1 + (walks > 0))
+    charge = charge + line_charge + _PRICE * (1 + (walks / math.radians(_USUAL_WALK_DEG) ** 2).log1p())
     cost = charge + ((rest - wobble).square() / noise).sum(-1, keepdim=True) / 2
     least, best = cost.min(-2, keepdim=True)
     turns, wobble, charge = (v.take_along_dim(best, -2).squeeze(-2) for v in (turns, wobble, charge))
-    if 0 in walks_deg:
+    if may_rest:
         moves = (least < (observed.square() / noise).sum(-1, keepdim=True) / 2).squeeze(-2)
         turns, wobble, charge = turns * moves, wobble * moves, charge * moves
     return Track(mean + turns * line + wobble @ cosines, turns, charge)

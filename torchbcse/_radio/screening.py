@@ -13,12 +13,13 @@ _ROUNDING = 1e-9  # of the block's power; a residual this small has no statistic
 _OWN_LEVERAGE = 0.5
 
 
-def looks_flawed(y: Tensor, subspace: Subspace, signals: Tensor, live: Tensor) -> Tensor:
+def looks_flawed(y: Tensor, subspace: Subspace, signals: Tensor, live: Tensor, has_surplus: Tensor) -> Tensor:
     """Which blocks ``(B,)`` are not ``signals`` ``(B,)`` random signals in white noise.
 
     Args:
         y: Complex ``(B, N, T)``, of unit power.
         live: Bool ``(B, N)``, the antennas that deliver at least noise.
+        has_surplus: Bool ``(B,)``, whether a signal that one antenna alone hears may be that antenna's noise.
     """
     length, antennas = y.shape[-1], live.sum(-1, keepdim=True)
     counted = torch.arange(subspace.v.shape[-2], device=y.device) < signals[:, None]
@@ -35,9 +36,7 @@ def looks_flawed(y: Tensor, subspace: Subspace, signals: Tensor, live: Tensor) -
     of_constant = (power(v.mean(-1)) * counted).sum(-1, keepdim=True)
     some = rank.clamp_min(1)
     shaped = (
-        ((of_antenna > _OWN_LEVERAGE) & (surprise(of_antenna * antennas / some, some) > chance_limit(1))).any(
-            -1
-        )
+        ((of_antenna > _OWN_LEVERAGE).any(-1) & has_surplus)
         | owns_a_signal(of_time).any(-1)
         | (surprise(of_constant * length / some, some) > chance_limit(1))[:, 0]
     )

@@ -24,7 +24,7 @@ def with_qam_causes(users: Users, h: Tensor, noise_var: Tensor, census: Census) 
         doubt,
         (census.crowded, Doubt.TOO_MANY),
         (is_jammed & (doubt == Doubt.NOISY), Doubt.INTERFERED),
-        (census.confirmed & (doubt == Doubt.OFF_LATTICE), Doubt.DISTORTED),
+        (census.on_lattice & (doubt == Doubt.OFF_LATTICE), Doubt.DISTORTED),
     )
 
 

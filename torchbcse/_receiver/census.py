@@ -6,23 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
-from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.drift_search import Found
-from torchbcse._receiver.drifting_rows import Span, row_noise
+from torchbcse._receiver.drifting_rows import LEAST_SCATTER, NOISE_SLACK, Span, row_noise
+from torchbcse._receiver.signatures import evidence_per_symbol, is_discrete, is_tone, opens_like_nobody
+from torchbcse._tensors import marked
+from torchbcse._trust import limits
+from torchbcse._trust.symbols import examine
 
-_CONFIRMS = 12.0  # nats of evidence that no search finds in a Gaussian signal
-_TELLING = 25.0  # nats that a user would show, before a signal that shows none is no user
-_SHOWN_SHARE = 0.2  # of those
-_HARMLESS_SURPLUS = 0.01
-_RIVAL = 0.1  # an unconfirmed signal with this share of a chosen one's power could be the user instead
-_NOISE_SLACK, _SCATTER_SLACK = 1.6, 1e-3
-_HEAD_SLACK = 6.0  # noise variances a symbol
-_SYMBOLS_PER_SIGNAL = 8  # in a shorter block the search may miss a user
 _FILL_ERROR = 0.02  # of the power of the samples that were filled in
-_WAVES, _LONGEST_WAVE, _SHORTEST_WAVE = 48, 4.0, 30.0
-_DISCRETE = 15.0  # nats: 8 for the waves that are tried, and 7 for one false alarm in 1,000
+_PER_LOG_POWER = 0.1  # nats of rank; just enough to put the stronger of two equal rows first
 
 
 class Census(NamedTuple):
@@ -30,7 +23,16 @@ class Census(NamedTuple):
     users: Tensor  # (B,)
     interferers: Tensor  # (B,)
     crowded: Tensor  # bool (B,): more signals could be users than there is room for
-    confirmed: Tensor  # bool (B,): every user clearly lies on the lattice
+    on_lattice: Tensor  # bool (B,): each user shows as much of the lattice as the radios' blur allows
+
+
+class _Kinds(NamedTuple):
+    """Masks ``(B, R)``. A row that is in none is too noisy to tell."""
+
+    confirmed: Tensor  # it lies on the lattice
+    foreign: Tensor  # it does, but no user would send that
+    off_lattice: Tensor  # it is clear enough to show the lattice, and does not
+    distortion: Tensor  # it is no stronger than what the users' radios may spill
 
 
 def take_census(span: Span, found: Found, frame: Frame, filled: Tensor, counts: bool) -> Census:
@@ -38,76 +40,64 @@ def take_census(span: Span, found: Found, frame: Frame, filled: Tensor, counts: 
 
     ``filled`` ``(B,)`` is the share of the samples that were clipped.
     """
-    alphabet, (signals, length) = frame.constellation, span.v.shape[-2:]
-    noise, scatter = row_noise(span, found.rows.combiner)[..., 0], found.rows.scatter[..., 0]
-    strength = 1 / noise
-    confirmed = found.evidence > _CONFIRMS
-    foreign = confirmed & _is_foreign(span, found, frame)
+    signals = span.v.shape[-2]
+    strength = 1 / row_noise(span, found.rows.combiner)[..., 0]
+    kinds = _kinds(span, found, frame, filled, strength)
+    if signals > frame.num_users and not counts:
+        # Where there is a choice, a smaller constellation is somebody else's.
+        x, variance = (values[..., frame.overhead :] for values in found.rows.symbols(span))
+        is_other = kinds.confirmed & examine(x, variance, frame.constellation).uneven
+        kinds = kinds._replace(foreign=kinds.foreign | is_other)
+    tier = 3 * kinds.confirmed.long() - kinds.foreign.long() - kinds.distortion.long()
+    rank = tier * limits.CONFIRMING_NATS + found.evidence.clamp_min(0) * ~kinds.confirmed
+    rank = rank + _PER_LOG_POWER * strength.log()
+    users = torch.full_like(tier[:, 0], min(frame.num_users, signals))
+    if counts:
+        is_user = ~_interferes(span, found, kinds) & ~kinds.distortion
+        rank, users = rank + 5 * limits.CONFIRMING_NATS * is_user, is_user.sum(-1).clamp(1, frame.num_users)
+    order = rank.argsort(dim=-1, descending=True, stable=True)
+    chosen = order.argsort(-1) < users[:, None]
+    on_lattice = ((found.evidence > 0) & ~kinds.off_lattice | ~chosen).all(-1)
+    crowded = _is_crowded(span, kinds, chosen, strength) & (users == frame.num_users)
+    return Census(order, users, (~chosen & ~kinds.distortion).sum(-1), crowded, on_lattice)
+
+
+def _kinds(span: Span, found: Found, frame: Frame, filled: Tensor, strength: Tensor) -> _Kinds:
+    alphabet, noise, scatter = frame.constellation, 1 / strength, found.rows.scatter[..., 0]
+    # No user can be expected to look clearer than the clearest does.
+    blur = noise.maximum(scatter.amin(-1, keepdim=True))
+    expected = span.on_lattice.sum(-1) * evidence_per_symbol(blur, alphabet)
+    enough = (limits.SHOWN_SHARE * expected).clamp_max(limits.CONFIRMING_NATS)
+    off_lattice = (expected > limits.TELLING_NATS) & (found.evidence < enough)
+    confirmed = found.evidence > limits.CONFIRMING_NATS
+    x, variance = found.rows.symbols(span)
+    foreign = confirmed & (opens_like_nobody(x, variance, frame) | is_tone(x, alphabet))
 
     # Radios distort in proportion to their signals, and some of that falls outside the users' channels.
-    excess = (scatter - _NOISE_SLACK * noise - _SCATTER_SLACK).clamp_min(0) * (found.evidence > _CONFIRMS / 2)
-    spilled = ((excess + _FILL_ERROR * filled[:, None]) * strength).sum(-1, keepdim=True)
-    distortion = ~confirmed & (strength < spilled)
+    excess = (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
+    spilled = (excess + _FILL_ERROR * filled[:, None]) * strength
+    distortion = ~confirmed & (strength < spilled.sum(-1, keepdim=True) - spilled)
+    return _Kinds(confirmed, foreign, off_lattice, distortion)
 
-    blur = noise.maximum(scatter.amin(-1, keepdim=True))
-    expected = span.on_lattice.sum(-1) * _evidence_per_symbol(blur, alphabet)
-    off_lattice = (expected > _TELLING) & (found.evidence < (_SHOWN_SHARE * expected).clamp_max(_CONFIRMS))
-    rank = torch.where(confirmed, 3 * _CONFIRMS - _CONFIRMS * foreign, found.evidence.clamp_min(0))
-    order = (rank - _CONFIRMS * distortion + 0.1 * strength.log()).argsort(
-        dim=-1, descending=True, stable=True
-    )
 
-    users = torch.full_like(order[:, 0], min(frame.num_users, signals))
-    if counts:
-        # A signal that is made of points may be users whom the search left mixed, or who share a channel.
-        interferes = foreign | (off_lattice & ~distortion & ~_is_discrete(found.rows.z))
-        is_minority = 2 * interferes.sum(-1) <= (~distortion).sum(-1)
-        interferes = interferes & (is_minority & (length >= _SYMBOLS_PER_SIGNAL * signals))[:, None]
-        is_user = ~interferes & ~distortion
-        order = order.gather(-1, (~is_user).gather(-1, order).long().argsort(dim=-1, stable=True))
-        users = is_user.sum(-1).clamp(1, frame.num_users)
-    chosen = order.argsort(-1) < users[:, None]
+def _interferes(span: Span, found: Found, kinds: _Kinds) -> Tensor:
+    """The rows ``(B, R)`` that are surely no users. To drop a user in silence is worse than to doubt a block."""
+    signals, length = span.v.shape[-2:]
+    shapeless = kinds.off_lattice & ~kinds.distortion
+    index = marked(shapeless.any(-1))
+    # A signal that is made of points may be users whom the search left mixed, or who share a channel.
+    shapeless[index] &= ~is_discrete(found.rows.z[index])
+    interferes = kinds.foreign | shapeless
+    is_minority = 2 * interferes.sum(-1, keepdim=True) <= (~kinds.distortion).sum(-1, keepdim=True)
+    return interferes & is_minority & (length >= limits.SYMBOLS_PER_SIGNAL * signals)
+
+
+def _is_crowded(span: Span, kinds: _Kinds, chosen: Tensor, strength: Tensor) -> Tensor:
+    """Whether a row that was not ``chosen`` is a user too, or may be one in place of another, ``(B,)``."""
     weakest = strength.masked_fill(~chosen, math.inf).amin(-1, keepdim=True)
-    all_confirmed = (confirmed | ~chosen).all(-1)
-    rivals = torch.where(
-        confirmed,
-        ~foreign & (strength > _HARMLESS_SURPLUS * weakest),
-        ~all_confirmed[:, None] & ~off_lattice & ~distortion & (strength > _RIVAL * weakest),
-    )
-    return Census(order, users, (~chosen & ~distortion).sum(-1), (rivals & ~chosen).any(-1), all_confirmed)
-
-
-def _evidence_per_symbol(noise: Tensor, alphabet: Constellation) -> Tensor:
-    """The nats by which QAM in ``noise`` ``(B, R)`` differs from a Gaussian: the gap between their entropies."""
-    levels, noise = alphabet._levels(noise), noise[..., None, None]
-    steps = torch.linspace(-3.5, 3.5, 15, dtype=noise.dtype, device=noise.device)
-    seen = levels.unsqueeze(-1) + steps * (noise / 2).sqrt()
-    density = (-(seen.unsqueeze(-1) - levels).square() / noise.unsqueeze(-1)).logsumexp(-1)
-    entropy = math.log(len(levels)) - (density @ (-steps.square() / 2).softmax(0)).mean(-1)
-    return 1 + (1 / noise[..., 0, 0]).log1p() - 2 * entropy
-
-
-def _is_foreign(span: Span, found: Found, frame: Frame) -> Tensor:
-    """The rows ``(B, R)`` that lie on the lattice, but open like no user."""
-    x, variance = found.rows.symbols(span)
-    if frame.overhead < 2:
-        return torch.zeros_like(variance[..., 0], dtype=torch.bool)
-    head = frame._head_like(x)
-    readings = torch.cat([head * 1j**turn for turn in range(4)])
-    weight = 1 / variance[..., : frame.overhead].clamp_min(frame.constellation._half_gap**2 / _HEAD_SLACK)
-    opening = x[..., : frame.overhead]
-    miss = weight @ power(readings).mT - 2 * ((weight * opening) @ readings.mH).real
-    return miss.amin(-1) + (weight * power(opening)).sum(-1) > _HEAD_SLACK * frame.overhead
-
-
-def _is_discrete(z: Tensor) -> Tensor:
-    """Whether rows ``(B, R, T)`` gather at points, which gives their characteristic function a distant peak."""
-    z = z[..., :1024]
-    z = z * power(z).mean(-1, keepdim=True).rsqrt()
-    waves = torch.linspace(
-        -_SHORTEST_WAVE, _SHORTEST_WAVE, 2 * _WAVES + 1, dtype=z.real.dtype, device=z.device
-    )
-    across = (1j * waves[_WAVES:, None] * z.real.unsqueeze(-2)).exp()
-    up = (1j * z.imag.unsqueeze(-1) * waves).exp()
-    distant = waves[_WAVES:, None].square() + waves.square() > _LONGEST_WAVE**2
-    return (power(across @ up) * distant).amax((-2, -1)) > _DISCRETE * z.shape[-1]
+    surplus = kinds.confirmed & ~kinds.foreign & (strength > limits.HARMLESS_SURPLUS * weakest)
+    users = chosen.sum(-1, keepdim=True)
+    last, following = (span.noise[:, 0].gather(-1, n) for n in (users - 1, users.clamp_max(chosen.shape[-1] - 1)))
+    is_open = (chosen & ~kinds.confirmed).any(-1, keepdim=True) & (last > limits.RIVAL_SHARE * following)
+    unclear = ~kinds.confirmed & ~kinds.off_lattice & ~kinds.distortion
+    return ((surplus | (unclear & is_open)) & ~chosen).any(-1)

@@ -16,6 +16,7 @@ from torchbcse._core.algebra import power, take_rows
 from torchbcse._model.channels import complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._receiver.drifting_rows import (
+    NOISE_SLACK,
     Rows,
     Span,
     evidence,
@@ -35,9 +36,8 @@ _MODULUS_STEPS = (4, 20)  # half the guesses stop early, for variety
 _MODULUS_PULL = 0.6
 _JITTER = 0.7
 _GAP = 15.0  # between the powers of two signals
-_FITS_NOISE = 1.6  # a row is settled if its scatter is below this many noise variances,
-_TIGHT = 0.2  # or below this share of the squared half gap between points
-_TIGHTEST = 0.02  # and below this, since a slipping phase can fit QPSK loosely
+_TIGHT = 0.05  # a row is settled below this share of the squared half gap, whatever its noise,
+_TIGHTEST = 0.01  # and below this, since a slipping phase can fit QPSK loosely
 _GAUSSIAN = 0.5  # a scatter at which no lattice shows
 
 
@@ -59,7 +59,7 @@ def assessed(span: Span, rows: Rows, alphabet: Constellation) -> Found:
 
 def settled(span: Span, found: Found, alphabet: Constellation) -> Tensor:
     """The rows ``(B, R)`` that no further search could improve."""
-    bar = (_FITS_NOISE * row_noise(span, found.rows.combiner)).clamp_min(
+    bar = (NOISE_SLACK * row_noise(span, found.rows.combiner)).clamp_min(
         min(_TIGHT * alphabet._half_gap**2, _TIGHTEST)
     )
     return (found.rows.scatter < bar)[..., 0]
@@ -71,8 +71,8 @@ def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Fou
     rng, idle = np.random.default_rng(0), torch.zeros_like(best.total)
     for _ in range(_ROUNDS):
         loose = (~settled(span, best, alphabet)).sum(-1)
-        # One loose row leaves nothing to guess, so a second try would repeat the first.
-        index = marked((loose > 0) & (idle < torch.where(loose > 1, _PATIENCE, 1)))
+        # The fewer rows are loose, the less there is to guess.
+        index = marked(idle < loose.clamp_max(_PATIENCE))
         if not len(index):
             break
         part, held = take_blocks((span, best), index)

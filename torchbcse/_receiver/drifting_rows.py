@@ -18,7 +18,8 @@ from torchbcse._tensors import map_tensors
 
 _FIRST_SCATTER = 0.15
 _LAST_SCATTER = 0.6  # of the squared half gap between points
-_LEAST_SCATTER = 1e-3
+LEAST_SCATTER = 1e-3
+NOISE_SLACK = 1.6  # noise explains a scatter of up to this many of its variances
 _LOOSE_WALK_DEG = (20.0,)  # a stiff phase, chosen early, would never find the wander
 _LOOSE_STEPS, _STEPS = 18, 10
 _PADDING = 8  # of the spectrum of the fourth powers
@@ -69,7 +70,7 @@ def turning_rows(span: Span, combiner: Tensor, alphabet: Constellation) -> Rows:
 
     Square QAM looks the same after a quarter turn, so its fourth power has a line at four times the offset.
     """
-    combiner = combiner * power(combiner).sum(-1, keepdim=True).clamp_min(_LEAST_SCATTER**2).rsqrt()
+    combiner = combiner * power(combiner).sum(-1, keepdim=True).clamp_min(LEAST_SCATTER**2).rsqrt()
     rows = still_rows(span, combiner, torch.full_like(combiner.real[..., :1], _FIRST_SCATTER))
     x, variance = rows.symbols(span)
     length = x.shape[-1]
@@ -113,11 +114,13 @@ def em_step(
     turn = torch.polar(torch.ones_like(rows.phase), rows.phase)
     sent, energy = soft * turn, (power(soft) + doubt).mean(-1, keepdim=True)
     combiner, offset = sent @ span.v.mH / length, sent @ span.constant.mH / length
-    share = ((power(combiner).sum(-1, keepdim=True) + power(offset)) / energy).clamp_min(_LEAST_SCATTER)
+    share = ((power(combiner).sum(-1, keepdim=True) + power(offset)) / energy).clamp_min(LEAST_SCATTER)
     combiner = combiner / share
     z = (combiner @ span.v + offset / share * span.constant) * turn.conj()
-    scatter = (energy * (1 / share - 1)).maximum(row_noise(span, combiner)).clamp_min(_LEAST_SCATTER)
-    track = smooth_phase(rows.phase + (z * soft.conj()).imag / energy, scatter / (2 * energy), walks_deg)
+    scatter = (energy * (1 / share - 1)).maximum(row_noise(span, combiner)).clamp_min(LEAST_SCATTER)
+    seen = rows.phase + (z * soft.conj()).imag / energy
+    # Soft decisions hide part of a drift, so a phase that was once held at rest would stay there.
+    track = smooth_phase(seen, scatter / (2 * energy), walks_deg, may_rest=False)
     return Rows(combiner, z * torch.polar(torch.ones_like(doubt), rows.phase - track.phase), scatter, *track)
 
 

@@ -51,7 +51,8 @@ def listen(y: Tensor, listening: Listening) -> Heard:
     silent = silent_antennas(y, subspace.noise_var)
     radio = Radio.flawless(y)
     heard = Heard(radio, y, radio.mean, subspace, silent, count_signals(subspace, (~silent).sum(-1)))
-    index = marked(looks_flawed(y, subspace, heard.signals, ~silent))
+    has_surplus = (heard.signals > listening.fewest) & listening.spreads_users
+    index = marked(looks_flawed(y, subspace, heard.signals, ~silent, has_surplus))
     if not len(index):
         return heard
     blocks = y[index], subspace.noise_var[index], silent[index]

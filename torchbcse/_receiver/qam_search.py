@@ -16,7 +16,7 @@ from torchbcse._unmixing.newton import Split
 
 _EARLY_ROUNDS = 2  # of the search for still phases; they settle nearly every flawless block
 _SHORTEST_DRIFT = 16  # symbols on the lattice; in fewer, some drift fits anything
-_LEAST_GAIN = 3.0  # nats for each row that a drifting fit must add, since it had more tries
+_LEAST_GAIN = 3.0  # nats for each row that a drifting fit must add, where noise explains the still one
 _SCATTER_STEPS = 4
 _CERTAIN = 1e3  # the evidence, in nats, that stands for a still row which fits
 
@@ -50,7 +50,8 @@ def search_signals(span: Span, projected: Projected, start: Split, frame: Frame,
     drifting = search_drifting(span, torch.cat([start.unmixer, fit.unmixer], -2), alphabet)
 
     def is_better(still: Found) -> Tensor:
-        return ~steady | (drifting.total > still.total.clamp_min(0) + _LEAST_GAIN * signals)
+        lead = _LEAST_GAIN * signals * settled(span, still, alphabet).all(-1)
+        return ~steady | (drifting.total > (still.total + lead).clamp_min(_LEAST_GAIN * signals))
 
     done = is_better(_still(span, fit, frame)) & settled(span, drifting, alphabet).all(-1)
     still = _still(
@@ -80,4 +81,4 @@ def _still(span: Span, fit: Fit, frame: Frame) -> Found:
         soft, doubt = soft_symbols(span, fitted, frame.constellation)
         scatter = (power(rows.z - soft) + doubt).mean(-1, keepdim=True)
         fitted = rows._replace(scatter=scatter.maximum(rows.scatter))
-    return assessed(span, fitted, frame.constellation)._replace(rows=rows)
+    return assessed(span, fitted, frame.constellation)

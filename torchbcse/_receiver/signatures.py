@@ -1,0 +1,61 @@
+"""What one separated signal gives away about its sender. Each function judges rows ``(B, R, T)``."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbcse._core.algebra import power
+from torchbcse._model.constellations import Constellation
+from torchbcse._model.frames import Frame
+from torchbcse._trust import limits
+
+_MOST_TIMES = 1024
+_WAVES = 48
+_SLOWEST_WAVE, _FASTEST_WAVE = 6.0, 30.0  # radians per unit; a Gaussian's transform has died out at the first
+
+
+def evidence_per_symbol(noise: Tensor, alphabet: Constellation) -> Tensor:
+    """The nats by which QAM in ``noise`` ``(B, R)`` differs from a Gaussian: the gap of their entropies."""
+    levels, noise = alphabet._levels(noise), noise[..., None, None]
+    steps = torch.linspace(-3.5, 3.5, 15, dtype=noise.dtype, device=noise.device)
+    seen = levels.unsqueeze(-1) + steps * (noise / 2).sqrt()
+    density = (-(seen.unsqueeze(-1) - levels).square() / noise.unsqueeze(-1)).logsumexp(-1)
+    entropy = math.log(len(levels)) - (density @ (-steps.square() / 2).softmax(0)).mean(-1)
+    return 1 + (1 / noise[..., 0, 0]).log1p() - 2 * entropy
+
+
+def opens_like_nobody(x: Tensor, variance: Tensor, frame: Frame) -> Tensor:
+    """Whether symbols with errors of ``variance`` miss every user's labels or pilots, at any quarter turn."""
+    if frame.overhead < 2:
+        return torch.zeros_like(variance[..., 0], dtype=torch.bool)
+    head, opening = frame._head_like(x), x[..., : frame.overhead]
+    readings = torch.cat([head * 1j**turn for turn in range(4)])
+    allowed = limits.FOREIGN_HEAD_MISS * variance[..., : frame.overhead]
+    weight = 1 / allowed.clamp_min(frame.constellation._half_gap**2)
+    miss = weight @ power(readings).mT - 2 * ((weight * opening) @ readings.mH).real
+    return miss.amin(-1) + (weight * power(opening)).sum(-1) > frame.overhead
+
+
+def is_tone(x: Tensor, alphabet: Constellation) -> Tensor:
+    """Whether the nearest points carry no data: each is the one before it, turned by the same angle."""
+    points = alphabet.decide(x)
+    steps = points[..., 1:] * points[..., :-1].conj()
+    return (power(steps - steps[..., :1]) < alphabet._half_gap**4).all(-1)
+
+
+def is_discrete(z: Tensor) -> Tensor:
+    """Whether samples gather at points, or on rings, as any QAM does and any sum of two.
+
+    Their characteristic function then has peaks far from the origin.
+    """
+    z = z[..., :_MOST_TIMES]
+    z = z * power(z).mean(-1, keepdim=True).rsqrt()
+    waves = torch.linspace(-_FASTEST_WAVE, _FASTEST_WAVE, 2 * _WAVES + 1, dtype=z.real.dtype, device=z.device)
+    forward = waves[_WAVES:, None]
+    in_plane = power((1j * forward * z.real.unsqueeze(-2)).exp() @ (1j * z.imag.unsqueeze(-1) * waves).exp())
+    in_plane = in_plane * (forward.square() + waves.square() > _SLOWEST_WAVE**2)
+    # A Gaussian's power is exponential, with this transform.
+    in_power = (1j * forward * power(z).unsqueeze(-2)).exp().sum(-1) - z.shape[-1] / (1 - 1j * forward[:, 0])
+    peak = in_plane.amax((-2, -1)).maximum(power(in_power).amax(-1))
+    return peak > z.shape[-1] * math.log(2 * _WAVES**2 / limits.FALSE_ALARM)
