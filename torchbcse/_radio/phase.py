@@ -31,7 +31,9 @@ def offset_charge(turns: Tensor) -> Tensor:
     return 1.5 * (turns / _USUAL_TURNS).square().log1p()
 
 
-def smooth_phase(seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WALKS_DEG, may_rest: bool = True) -> Track:
+def smooth_phase(
+    seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WALKS_DEG, may_rest: bool = True
+) -> Track:
     """The likeliest phase behind the unwrapped ``seen`` ``(..., T)``, in noise of ``variance`` ``(..., 1)``.
 
     The times are evenly spaced. Of ``walks_deg`` the likeliest is taken. With ``may_rest``, a phase for

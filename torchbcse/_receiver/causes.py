@@ -1,4 +1,4 @@
-"""The last stages see only symptoms, such as symbols off the lattice. These functions name what caused them."""
+"""The last stages see only symptoms, such as symbols off the lattice. Here their causes are named."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ _SOME_CLIPPING, _HEAVY_CLIPPING = 0.02, 0.2  # shares of the samples
 
 
 def with_qam_causes(users: Users, h: Tensor, noise_var: Tensor, census: Census) -> Tensor:
-    """The doubts ``(B,)`` of ``users``, whose channels were ``h`` before the interferers were whitened away."""
+    """The doubts ``(B,)`` of ``users``, whose channels were ``h`` before interferers were suppressed."""
     doubt, no_samples = users.doubt, h[..., :0]
     with_them, without = (
         lmmse(no_samples, channels, noise_var)[1].mean((-2, -1)) for channels in (users.h, h)

@@ -74,14 +74,16 @@ def _kinds(span: Span, found: Found, frame: Frame, filled: Tensor, strength: Ten
     foreign = confirmed & (opens_like_nobody(x, variance, frame) | is_tone(x, alphabet))
 
     # Radios distort in proportion to their signals, and some of that falls outside the users' channels.
-    excess = (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
+    excess = (
+        (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
+    )
     spilled = (excess + _FILL_ERROR * filled[:, None]) * strength
     distortion = ~confirmed & (strength < spilled.sum(-1, keepdim=True) - spilled)
     return _Kinds(confirmed, foreign, off_lattice, distortion)
 
 
 def _interferes(span: Span, found: Found, kinds: _Kinds) -> Tensor:
-    """The rows ``(B, R)`` that are surely no users. To drop a user in silence is worse than to doubt a block."""
+    """The rows ``(B, R)`` that are surely no users. Losing a user in silence is worse than a doubt."""
     signals, length = span.v.shape[-2:]
     shapeless = kinds.off_lattice & ~kinds.distortion
     index = marked(shapeless.any(-1))
@@ -97,7 +99,9 @@ def _is_crowded(span: Span, kinds: _Kinds, chosen: Tensor, strength: Tensor) -> 
     weakest = strength.masked_fill(~chosen, math.inf).amin(-1, keepdim=True)
     surplus = kinds.confirmed & ~kinds.foreign & (strength > limits.HARMLESS_SURPLUS * weakest)
     users = chosen.sum(-1, keepdim=True)
-    last, following = (span.noise[:, 0].gather(-1, n) for n in (users - 1, users.clamp_max(chosen.shape[-1] - 1)))
+    last, following = (
+        span.noise[:, 0].gather(-1, n) for n in (users - 1, users.clamp_max(chosen.shape[-1] - 1))
+    )
     is_open = (chosen & ~kinds.confirmed).any(-1, keepdim=True) & (last > limits.RIVAL_SHARE * following)
     unclear = ~kinds.confirmed & ~kinds.off_lattice & ~kinds.distortion
     return ((surplus | (unclear & is_open)) & ~chosen).any(-1)

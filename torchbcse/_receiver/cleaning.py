@@ -49,7 +49,7 @@ def clean(y: Tensor, noise_var: Tensor, span: Span, users: Rows, alphabet: Const
 
 
 def interference_power(cleaned: Cleaned, levels: Tensor) -> Tensor:
-    """The mean over the antennas, whose noise has these ``levels`` ``(B, N)``, in noise variances, ``(B,)``."""
+    """Its mean ``(B,)`` in noise variances, over antennas whose noise has these ``levels`` ``(B, N)``."""
     return ((power(cleaned.directions) * cleaned.excess.unsqueeze(-2)).sum(-1) * levels).mean(-1)
 
 

@@ -87,8 +87,8 @@ def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Fou
 def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
     """For each guess, the combiners ``(B, guesses, 2R, R)`` that it keeps away from; some are zero.
 
-    All avoid the settled rows. Half also avoid the rows that show some evidence, or all but the last of those.
-    Most also avoid signals far weaker than the rest, in which a guess would fit nothing but noise.
+    All avoid the settled rows. Most also avoid the rows that show evidence, or all of those but the last.
+    Most avoid signals far weaker than the rest, in which a guess would fit nothing but noise.
     """
     signals, device = held.evidence.shape[-1], held.evidence.device
     place, kind = (
@@ -106,7 +106,7 @@ def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
 
 
 def _fresh_guesses(span: Span, taken: Tensor, rng: np.random.Generator) -> Tensor:
-    """Combiners ``(B, guesses, R)`` away from those ``taken``, drawn to a constant modulus, which has no phase.
+    """Combiners ``(B, guesses, R)`` away from those ``taken``, drawn to a modulus, which has no phase.
 
     All blocks share the random numbers, so none depends on its neighbours.
     """
@@ -128,7 +128,7 @@ def _fresh_guesses(span: Span, taken: Tensor, rng: np.random.Generator) -> Tenso
 
 
 def orthogonal_to(rows: Tensor) -> Tensor:
-    """The projector ``(..., R, R)`` that takes out of a row what ``rows`` ``(..., C, R)`` span; some may be zero."""
+    """The projector ``(..., R, R)`` that takes out of a row what ``rows`` ``(..., C, R)`` span."""
     exact = rows.to(torch.complex128)
     ridge = 1e-12 * torch.eye(rows.shape[-2], dtype=exact.dtype, device=rows.device)
     spanned = exact.mH @ torch.linalg.solve_ex(exact @ exact.mH + ridge, exact).result

@@ -44,8 +44,8 @@ _REASONS = {
     Doubt.CLIPPED: "too many samples are clipped: lower the receiver's gain",
     Doubt.INTERFERED: "an interferer arrives too much like a user to be suppressed: use more antennas, "
     "another frequency or a smaller constellation",
-    Doubt.DISTORTED: "the symbols lie on the constellation, but the radios or a moving channel blur them more "
-    "than the noise does: use a smaller constellation, or decode the ratios",
+    Doubt.DISTORTED: "the symbols lie on the constellation, but the radios or a moving channel blur them "
+    "more than the noise does: use a smaller constellation, or decode the ratios",
 }
 _ADDED: Any = None  # the default of fields that estimates of version 0.1.0 lack
 
@@ -54,8 +54,8 @@ _ADDED: Any = None  # the default of fields that estimates of version 0.1.0 lack
 class ReceiverEstimate(Estimate):
     """``BlindReceiver``'s estimate. Users that are not active have zeros in every field.
 
-    ``x``, ``h``, ``noise_var`` and ``ok`` are as in ``Estimate``. ``h`` is the channel at the first symbol, with
-    the antennas' gains in it, and ``noise_var`` the mean over the antennas.
+    ``x``, ``h``, ``noise_var`` and ``ok`` are as in ``Estimate``. ``h`` is the channel at the first symbol,
+    with the antennas' gains in it, and ``noise_var`` the mean over the antennas.
 
     Attributes:
         active: Which entries of the user axis hold a user, bool ``(..., K)``.

@@ -120,7 +120,7 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
                 part = take_blocks(heard, index)
                 start = started(part, signals, self._tables.beams, hears_alike)
                 for received in (qam_users if has_lattice else gaussian_users)(part, start, task):
-                    enter(estimate, index[received.index], received, part.radio.levels[received.index])
+                    enter(estimate, index[received.blocks], received, part.radio.levels[received.blocks])
         doubt = with_block_causes(estimate.doubt, heard, separated, estimate.active.sum(-1), has_lattice)
         return replace(estimate, doubt=doubt, ok=doubt == Doubt.NONE)
 

@@ -33,7 +33,7 @@ class Task(NamedTuple):
 class Received(NamedTuple):
     """The users of some blocks, and what else was found. All is in the units of the white samples."""
 
-    index: Tensor  # (B,), which of the blocks these are
+    blocks: Tensor  # (B,), their indices
     users: Users
     noise_var: Tensor  # (B,)
     dc: Tensor  # complex (B, N, 1), beyond what the front end removed

@@ -73,3 +73,17 @@ PILOT_PRICE_PER_USER, PILOT_PRICE_PER_MIXED_PAIR = 20.0, 16.0
 # In a slot, the share of its pilots' power that a user's channel may get wrong, -20 dB, beyond the multiple
 # of the noise that a few pilots may show by chance.
 MOST_PILOT_MISS, PILOT_CHANCE = 0.01, 3.0
+
+# --- Users and interferers
+
+# Nats of evidence for the lattice that confirm a QAM user. The search finds up to 20 in a Gaussian signal.
+CONFIRMING_NATS = 28.0
+# A signal is off the lattice only if a user as clear would show this many nats, and it shows less than this
+# share of them.
+TELLING_NATS, SHOWN_SHARE = 40.0, 0.3
+# The mean miss, in noise variances, beyond which first symbols are not a user's labels or pilots.
+FOREIGN_HEAD_MISS = 6.0
+# In a shorter block the search may miss a user, so no counted signal is dropped as an interferer.
+SYMBOLS_PER_SIGNAL = 8
+# An unconfirmed signal with this share of the weakest user's power could be the user in its place.
+RIVAL_SHARE = 0.1
