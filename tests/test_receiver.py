@@ -251,9 +251,26 @@ def test_noiseless_blocks_are_received(constellation: str) -> None:
 @BOTH
 def test_it_runs_on_the_meta_device(constellation: str, monkeypatch: pytest.MonkeyPatch) -> None:
     # Without values no search ends early, and each meta operation is slow; a few steps reach every line.
-    loops = ("lattice_search._ROUNDS", "lattice_search._ANNEALING_STEPS", "refinement._PILOT_STEPS")
-    for constant in (*loops, "dead_antennas._PASSES"):
-        monkeypatch.setattr(f"torchbcse._receiver.{constant}", 2)
+    for constant in (
+        *("lattice_search._ROUNDS", "lattice_search._SETTLING_STEPS", "refinement._PILOT_STEPS"),
+        *(
+            "refinement._FACTORISATIONS",
+            "dead_antennas._PASSES",
+            "drift_search._ROUNDS",
+            "qam._FEEDBACK_ROUNDS",
+        ),
+        *("drifting_rows._LOOSE_STEPS", "drifting_rows._STEPS", "qam_search._SCATTER_STEPS"),
+    ):
+        monkeypatch.setattr(f"torchbcse._receiver.{constant}", 1)
+    for constant, value in {
+        "_receiver.lattice_search._ANNEALING_STEPS": 2,
+        "_receiver.drift_search._MODULUS_STEPS": (0, 1),
+        "_receiver.receiver._MOST_INTERFERERS": 0,
+        "_radio.survey._PASSES": 2,
+        "_radio.survey._FILLS": 1,
+        "_unmixing.start._STEPS": 2,
+    }.items():
+        monkeypatch.setattr(f"torchbcse.{constant}", value)
     model = BlindReceiver(ULA(8), 2, constellation=constellation, labels=True)
     with fx_config.patch(meta_nonzero_assume_all_nonzero=True):
         estimate = model(torch.empty(3, 8, 20, dtype=torch.complex64, device="meta"))
