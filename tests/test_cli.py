@@ -1,5 +1,7 @@
 """The command line, as a user runs it."""
 
+import errno
+import io
 import json
 import os
 import re
@@ -131,7 +133,8 @@ def test_doubtful_blocks_are_counted_with_the_receivers_reason(capsys):
     assert estimate(f"y.npy {QPSK}")["ok"].tolist() == [True, False]
     doubts = BlindReceiver(ULA(32), 3, constellation="qpsk")(y).doubts()
     expected = [f"1 block (block 1, counted from 0): {reason}" for reason, mask in doubts.items() if mask[1]]
-    assert capsys.readouterr().err.splitlines() == [f"torchbcse: warning: {line}" for line in expected]
+    advice = "(see --users; left out, they are counted)"
+    assert capsys.readouterr().err.splitlines() == [f"torchbcse: warning: {x} {advice}" for x in expected]
 
 
 def test_noise_alone_gives_a_result_but_no_picture(capsys):
@@ -161,13 +164,14 @@ def test_labels_or_pilots_return_users_in_their_order(flag):
     np.testing.assert_array_equal(quadrants(result["x"]), quadrants(blocks.x))
 
 
-def test_a_panel_from_positions_in_metres():
+def test_a_panel_from_positions_in_metres(capsys):
     panel = URA(8, 4)
     blocks = received(1, panel)
     np.save("y.npy", blocks.y)
     np.savetxt("panel.csv", 0.1 * panel.positions, delimiter=";", header="x;y;z")
     result = estimate("y.npy --array panel.csv --carrier 2.99792458e9 --users 3 --constellation qpsk --plot")
     assert_all_symbols(result["x"], blocks.x)
+    assert "32 antennas, with an aperture of 0 x 3.5 x 1.5 wavelengths" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -199,6 +203,8 @@ def test_a_spectrum_peaks_at_the_waves_azimuth(array, angles):
         ("absent.npy", 1, "no file absent.npy"),
         ("empty.npy", 1, "is empty"),
         ("zeros.npy", 1, "no usable block"),
+        ("long.npy", 1, "cut it with --block-length"),
+        ("y.npy --offset 64", 1, "0 symbols after the first 64"),
         ("y.npy --array ula:16", 1, "16 antennas"),
         ("y.npy --array ula:99999999999", 1, "2 to 4096"),
         ("y.npy --array ula:32:0", 1, "spacing"),
@@ -227,6 +233,7 @@ def test_a_spectrum_peaks_at_the_waves_azimuth(array, angles):
 def test_a_mistake_gets_one_line_and_leaves_nothing(capsys, arguments, code, message):
     np.save("y.npy", received(1).y)
     np.save("zeros.npy", np.array([0, np.nan])[:, None, None] * np.ones((32, 64), complex))
+    np.save("long.npy", np.ones((32, 70_000 if "long" in arguments else 1, 2), np.int8))
     Path("empty.npy").touch()
     Path("newer.json").write_text('{"torchbcse": {"format_version": 1000}}')
     Path("taken.npz").write_text("mine")
@@ -259,6 +266,18 @@ def test_a_failure_while_writing_keeps_the_old_result(monkeypatch, capsys, failu
     assert Path("r.npz").read_text() == "old"
     assert main(command) == 0
     assert np.load("r.npz")["x"].shape == (1, 3, 64)
+
+
+def test_a_disk_that_fills_during_the_work_is_reported_with_the_results_name(monkeypatch, capsys):
+    class Full(io.BytesIO):
+        def flush(self):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: Full())
+    np.save("y.npy", received(1).y)
+    assert main(f"estimate y.npy {QPSK} {quick_model()} --out r.npz".split()) == 1
+    assert "error: cannot write r.npz: No space left" in capsys.readouterr().err
+    assert sorted(os.listdir()) == ["quick.pt", "y.npy"]
 
 
 def test_help_and_a_bad_file_do_not_wait_for_torch():
@@ -337,3 +356,19 @@ def test_a_file_in_double_precision_goes_through_the_kernel(scale, tmp_path, mon
     for name, unit in (("x", 1), ("h", scale), ("noise_var", scale**2), ("ok", 1)):
         assert results["auto"][name].dtype == results["torch"][name].dtype
         np.testing.assert_allclose(results["auto"][name] / unit, results["torch"][name] / unit, atol=2e-2)
+
+
+def test_a_file_in_double_precision_stays_so_where_the_kernel_cannot_run():
+    model = AEMMP(ULA(32), 3, em_rounds=1, amp_layers=2, layer_tolerance=1e-9)  # which the kernel lacks
+    model.save("own.pt")
+    y = received(1).y.to(torch.complex128)
+    np.save("y.npy", y)
+    result = estimate("y.npy --array ula:32 --users 3 --checkpoint own.pt")
+    np.testing.assert_allclose(result["h"], model(y).h, rtol=0, atol=1e-12)
+
+
+def test_units_whose_square_overflows_give_zeros_and_no_infinity():
+    np.save("y.npy", received(2).y.numpy().astype(complex) * [[[1]], [[1e200]]])
+    result = estimate(f"y.npy {QPSK} --method learned")
+    assert result["ok"].tolist() == [True, False]
+    assert result["noise_var"][0] > result["noise_var"][1] == 0

@@ -117,4 +117,5 @@ def _report(tally: Tally, out: Path) -> None:
             f"{users} in {counted(count, 'block')}" for users, count in sorted(tally.user_counts.items())
         )
         print(f"Users found: {found}")
+    tally.radio.show("block")
     print(f"Wrote {out}: {counted(tally.ok, 'block')} ok, {tally.total - tally.ok} doubtful or unusable")

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torchbcse
+from torchbcse._cli.advice import flags_for
 from torchbcse._cli.tally import Tally
 from torchbcse._core.device import find_device
 from torchbcse._core.estimate import Estimate
@@ -82,19 +84,25 @@ class Processor:
             estimate = self._run(y.to(self._device)).cpu()
         self._keep_for_picture(y, estimate, tally.total)
         arrays = as_arrays(estimate)
-        doubts = estimate.doubts()
-        tally.add(y.numpy(), arrays["ok"], {reason: mask.numpy() for reason, mask in doubts.items()})
+        tally.add(y.numpy(), arrays["ok"], dict(self._doubts(estimate)))
+        tally.radio.add(arrays)
         if self._options.users is None:
             tally.user_counts.update(arrays["active"].sum(-1).tolist())
         return arrays
+
+    def _doubts(self, estimate: Any) -> Iterator[tuple[str, np.ndarray]]:
+        """Each reason that some block has, with the flags that bear on it, and its mask."""
+        for reason, mask in estimate.doubts().items():
+            if mask.any():
+                code = int(estimate.doubt[mask][0]) if hasattr(estimate, "doubt") else None
+                yield reason + flags_for(code, self._options), mask.numpy()
 
     def _run(self, y: Tensor) -> Any:
         """The estimate in the precision of ``y``. The fused kernel, if it runs, works in single."""
         if y.dtype == torch.complex64 or not self._would_fuse(y):
             return self._model(y)
-        peak = (
-            torch.view_as_real(y).abs().amax((-3, -2, -1))
-        )  # the file's units may lie beyond single precision
+        # The file's units may lie beyond single precision.
+        peak = torch.view_as_real(y).abs().amax((-3, -2, -1))
         scale = peak.where(peak.isfinite() & (peak > 0), 1.0)
         estimate = self._model((y / scale[:, None, None]).to(torch.complex64)).to(y.dtype)._scaled(scale)
         overflows = ~estimate.noise_var.isfinite()

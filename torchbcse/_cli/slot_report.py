@@ -30,6 +30,7 @@ class SlotReport:
         ok = fields["ok"]
         share = ok.mean(1)
         self._tally.add(y, share == 1, {_SOME: (share > 0) & (share < 1), _NONE: share == 0})
+        self._tally.radio.add(fields)
         usable = ~np.any(list(unusable(y).values()), axis=0)
         self._usable += int(usable.sum())
         self._ok += ok.sum(0)
@@ -48,6 +49,7 @@ class SlotReport:
             print(f"{user:4}{name:>8}{ok:>14}{errors:15.1e}{round(offset):15} Hz", flush=True)
         self._tally.warn("slot")
         self._warn_of_empty_elements()
+        self._tally.radio.show("slot")
         rest = total - self._tally.ok
         print(
             f"Wrote {out}: {counted(self._tally.ok, 'slot')} with every user ok, {rest} doubtful or unusable"

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from torchbcse._cli.radio_report import RadioReport
 from torchbcse._files.blocks import pieces
 from torchbcse._files.stored import Stack
 from torchbcse._report import counted
@@ -35,13 +36,13 @@ class Tally:
         self.reasons: Counter[str] = Counter()
         self.examples: dict[str, list[int]] = defaultdict(list)  # the first few blocks of each reason
         self.user_counts: Counter[int] = Counter()  # blocks by number of users, where those were counted
+        self.radio = RadioReport()
 
     def add(self, y: np.ndarray, ok: np.ndarray, doubts: Mapping[str, np.ndarray]) -> None:
         """Count the next blocks. ``doubts`` holds the estimator's own reasons, as masks ``(B,)``."""
         masks = unusable(y)
         estimated = ~np.any(list(masks.values()), axis=0)
         masks |= {reason: mask & estimated for reason, mask in doubts.items()}
-        masks["the estimate diverged"] = ~ok & ~np.any(list(masks.values()), axis=0)
         for reason, mask in masks.items():
             if mask.any():
                 self.reasons[reason] += int(mask.sum())

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from torchbcse._files.reshaping import merged
 from torchbcse._files.stored import StoredArray
-from torchbcse._files.views import merged
 
 # From the slowest to the fastest, as ``DualPolarized`` and ``URA`` number their antennas.
 ANTENNA_AXES = ("polarization", "antenna", "column", "row")

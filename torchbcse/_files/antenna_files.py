@@ -1,6 +1,7 @@
 """Recordings with one file for each antenna: which files are meant, their order, and their joined arrays."""
 
 import glob
+import itertools
 import os
 import re
 import warnings
@@ -11,9 +12,9 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from torchbcse._checks import MAX_ANTENNAS
+from torchbcse._files.reshaping import squeezed
 from torchbcse._files.stored import FileError, Index, StoredArray, StoredFile, reporting_damage
 from torchbcse._files.variables import listing
-from torchbcse._files.views import squeezed
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -50,38 +51,27 @@ def pattern_of(paths: list[Path]) -> Path:
 
 def joined(path: Path, files: list[StoredFile]) -> StoredFile:
     """One file whose arrays have the antennas on a new first axis, and no axis of length 1."""
-    first = files[0]
-    for file in files:
-        for key in first.timing:
-            if len({first.timing[key], file.timing.get(key)} - {None}) > 1:
-                raise FileError(
-                    f"{first.path} and {file.path} differ in {key}; give recordings of the same moment"
-                )
+    first, names = files[0], [file.path.name for file in files]
+    for file, key in itertools.product(files, first.timing):
+        if len({first.timing[key], file.timing.get(key)} - {None}) > 1:
+            raise FileError(f"{first.path} and {file.path} differ in {key}; give recordings of one moment")
     if all(file.axes for file in files):
         arrays = [_stacked([(file, row) for file in files for row in _channels(file.arrays[0])])]
-    else:
-        # Lone arrays may have any names. Others go by theirs.
-        held = [
-            {array.name if len(file.arrays) > 1 else "": array for array in file.arrays} for file in files
-        ]
-        groups = [
-            [squeezed(own[name]) for own in held] for name in held[0] if all(name in own for own in held)
-        ]
-        arrays = [_stacked(list(zip(files, group, strict=True))) for group in groups if _are_alike(group)]
-    if not arrays:
+    elif not (arrays := _stacked_by_name(files)):
         raise FileError(
-            f"{path}: the files hold no array of one name, type and shape; {first.path.name} has "
-            f"{listing(first.arrays)}, and {files[-1].path.name} has {listing(files[-1].arrays)}"
+            f"{path}: the files hold no array of one name, type and shape; {names[0]} has "
+            f"{listing(first.arrays)}, and {names[-1]} has {listing(files[-1].arrays)}"
         )
-    names = [file.path.name for file in files]
-    return StoredFile(
-        path,
-        arrays,
-        sum(file.size for file in files),
-        axes=("antenna", "time") if first.axes else None,
-        summary="Antennas in the order "
-        + ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]]),
-    )
+    order = ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]])
+    size, axes = sum(file.size for file in files), ("antenna", "time") if first.axes else None
+    return StoredFile(path, arrays, size, axes=axes, summary=f"Antennas in the order {order}")
+
+
+def _stacked_by_name(files: list[StoredFile]) -> list[StoredArray]:
+    """A file's only array may have any name."""
+    held = [{array.name if len(file.arrays) > 1 else "": array for array in file.arrays} for file in files]
+    groups = [[squeezed(own[name]) for own in held] for name in held[0] if all(name in own for own in held)]
+    return [_stacked(list(zip(files, group, strict=True))) for group in groups if _are_alike(group)]
 
 
 def _are_alike(group: list[StoredArray]) -> bool:
@@ -101,13 +91,11 @@ def _channels(array: StoredArray) -> list[StoredArray]:
 def _stacked(rows: list[tuple[StoredFile, StoredArray]]) -> StoredArray:
     (shortest, array), longest = min(rows, key=lambda row: row[1].shape[0]), max(x.shape[0] for _, x in rows)
     entries = range(array.shape[0])
-    cut = (
-        f"{shortest.path} ends {longest - len(entries):,} samples before the longest file; all are cut there"
-    )
 
     def read(index: Index) -> np.ndarray:
         if longest > len(entries):
-            warnings.warn(cut, stacklevel=1)
+            early = f"{shortest.path} ends {longest - len(entries):,} samples before the longest file"
+            warnings.warn(f"{early}; all are cut there", stacklevel=1)
         wanted, values = entries[index[1]], []
         for file, row in rows[index[0]]:
             with reporting_damage(file.path):

@@ -4,9 +4,9 @@ import math
 
 from torchbcse._files.antenna_axes import Antennas, merge_named, merge_panel, with_one_antenna_axis
 from torchbcse._files.axes import PARTS, Axes, split_parts, unpaired
+from torchbcse._files.reshaping import in_pairs
 from torchbcse._files.stored import FileError, StoredArray, StoredFile
 from torchbcse._files.variables import complex_arrays, is_real, listing, named
-from torchbcse._files.views import in_pairs
 
 
 def candidates(

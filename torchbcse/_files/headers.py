@@ -10,46 +10,48 @@ NAME_THEM = "name the coordinates x, y or z in a header, such as y,z for a panel
 _UNITS = {"m": "m|met(?:er|re)s?", "cm": "cm|centimet(?:er|re)s?", "mm": "mm|millimet(?:er|re)s?"}
 _UNITS["wavelengths"] = "λ|lambdas?|wl|wavelengths?"
 _UNIT = "|".join([*_UNITS.values(), r"in(?! +\w)|inch\w*|ft|feet|[dkμun]m|micro(?:n|met)\w*|mils?|yards?"])
-_AXIS = rf"\b(?:pos|p)?([xyz])(?:pos|coord|{_UNIT})?\b"
+_BEFORE_UNIT = r"\bunits? *[:=]|\b(?:[xyz]|pos|position) *[(\[/]"
+_AXIS = rf"(?<!\d )\b(?:pos|p)?([xyz])(?:pos|coord|{_UNIT})?\b"
 _DIRECTION = r"\b(?:up|down|left|right|forward|east|north|height|width|depth|horizontal|vertical)\b"
 _INDEX = r"(?:\b(?:index|idx|id|n|no|nr|number|ant|antenna|element|ch|channel|port|columns)\b|[\W\d])*$"
 _OTHER = r"\b(?:name|label|serial|gain|phase|amplitude|weight|delay|cable|pol\w*|row|col|column)\b"
+_IGNORED = f"{_INDEX}|.*{_OTHER}"
 _NAME = r"[^\W\d]+(?: ?[(\[]\w+[)\]]| in \w+)?"
 
 
 def coordinates(path: Path, above: list[Row], first: Row) -> dict[int, str]:
     """The coordinates' names and units, by their places among a row's numbers; empty with no header."""
-    for row in reversed(above):
-        given = [row.cells[at] for at in first.numeric if at < len(row.cells)]
-        fits = len(given) == len(first.numeric) and all(given[1:]) and not any(row.cells[len(first.cells) :])
-        if not fits:  # such as "# columns: y z"
-            run = re.search(rf"(?:(?={_AXIS}){_NAME}(?:[\s,;|]+|$)){{2,3}}", _plain(row.text))
-            given = re.findall(_NAME, run[0]) if run else []
-        names = {at: x for at, x in enumerate(given) if not re.match(f"{_INDEX}|.*{_OTHER}", _plain(x))}
-        axes, directions = axes_in(",".join(names.values())), re.findall(_DIRECTION, _plain(row.text))
-        is_listed = not row.is_comment and re.fullmatch(f"({_NAME}([,;|\t] *|$))+", row.text)
-        if len(axes) + fits * len(directions) > 1 or (is_listed and len({*names.values()}) > 1):
-            if strangers := [name for name in names.values() if not axes_in(name) and len(axes) < 3]:
-                raise refusal(path, row, f"column {strangers[0]!r} is not understood; {NAME_THEM}")
-            names = {at: name for at, name in names.items() if axes_in(name)}
-            is_remark = row.is_comment and directions and [*axes] != sorted(axes)
-            if is_remark or len(given) != len(first.numeric) or not len({*axes}) == len(axes) == len(names):
-                if axes == "xyz":
-                    continue
-                raise refusal(path, row, f"it is not clear which column is which; {NAME_THEM}")
-        elif len(names) != 1 or not (axes or (len(given) > 1 and row is above[-1])):
-            continue
-        if fits and any(axes_in(x) or re.match(_DIRECTION, _plain(x)) for x in {*row.cells} - {*given}):
-            raise refusal(path, row, "a coordinate's column holds no plain numbers")
-        below = [
-            x.cells
-            for x in above
-            if x.line > row.line and not x.is_comment and len(x.cells) == len(first.cells)
-        ]
-        return {
-            at: "\n".join([x, *(f"unit: {b[first.numeric[at]]}" for b in below)]) for at, x in names.items()
-        }
+    for at, row in reversed(list(enumerate(above))):
+        if names := _names(path, row, first, is_last=row is above[-1]):
+            unit_rows = [x for x in above[at + 1 :] if not x.is_comment and len(x.cells) == len(first.cells)]
+            units = ["".join(f"\nunit: {x.cells[column]}" for x in unit_rows) for column in first.numeric]
+            return {place: name + units[place] for place, name in names.items()}
     return {}
+
+
+def _names(path: Path, row: Row, first: Row, is_last: bool) -> dict[int, str]:
+    given = [row.cells[at] for at in first.numeric if at < len(row.cells)]
+    fits = len(given) == len(first.numeric) and all(given[1:]) and not any(row.cells[len(first.cells) :])
+    if not fits:  # such as "# columns: y z"
+        run = re.search(rf"(?:(?={_AXIS}){_NAME}(?:[\s,;|]+|$)){{2,3}}", _plain(row.text))
+        given = re.findall(_NAME, run[0]) if run else []
+    named = {at: name for at, name in enumerate(given) if axes_in(name)}
+    strangers = {at: x for at, x in enumerate(given) if at not in named and not re.match(_IGNORED, _plain(x))}
+    axes, directions = axes_in(",".join(given)), re.findall(_DIRECTION, _plain(row.text))
+    is_list = not row.is_comment and re.fullmatch(f"({_NAME}([,;|\t] *|$))+", row.text)
+    if len(axes) + fits * len(directions) > 1 or (is_list and len(axes) + len({*strangers.values()}) > 1):
+        if strangers and len(axes) < 3:
+            raise refusal(path, row, f"column {min(strangers.items())[1]!r} is not understood; {NAME_THEM}")
+        is_remark = row.is_comment and directions and [*axes] != sorted(axes)  # "# z up, y left"
+        if is_remark or len(given) != len(first.numeric) or not len({*axes}) == len(axes) == len(named):
+            if axes == "xyz":  # the order that holds anyway
+                return {}
+            raise refusal(path, row, f"it is not clear which column is which; {NAME_THEM}")
+    elif len(named | strangers) != 1 or not (is_last or (axes and row.text.count(" ") < 3 * len(given) - 1)):
+        return {}
+    if named and any(axes_in(x) or re.match(_DIRECTION, _plain(x)) for x in {*row.cells} - {*given} if fits):
+        raise refusal(path, row, "a coordinate's column holds no plain numbers")
+    return named or (strangers if len(given) > 1 else {})
 
 
 def axes_in(text: str) -> str:
@@ -58,17 +60,13 @@ def axes_in(text: str) -> str:
 
 def units_in(texts: Iterable[str]) -> list[str]:
     """As in "Xmm" or "Positions, mm", but not "a 30 m mast". What may be another unit comes back as it is."""
-    text, marks = _plain("\n".join(texts)), r"(?:\bin|units of|\bunits? *[:=]|\b[xyz] *[(\[/]) *"
-    scaled = re.findall(rf"{marks}((?:\d\S*|half)[ -]?(?:{_UNIT})\b|(?:{_UNIT}) ?/ ?\d)", text)
-    text = re.sub(rf"(\d ?|half)-?({_UNIT})\b|{_OTHER} ?[(\[]\w+", "=", text)
-    known = re.findall(rf"\b[xyz]?({_UNIT})\b(?![\d., ]*[=≈:]|/\w|[- ](?:wave|spac|x\b))", text)
-    other = re.findall(
-        rf"(?m)(?:\bunits? *[:=]|\b(?:[xyz]|pos|position) *[(\[/]|^[xyz] in ) *(?!{_DIRECTION})([\w\"']+)",
-        text,
-    )
-    return [
-        next((unit for unit in _UNITS if re.fullmatch(_UNITS[unit], x)), x) for x in scaled or known or other
-    ]
+    text = _plain("\n".join(texts))
+    scaled = rf"(?:\bin|units of|{_BEFORE_UNIT}) *((?:\d\S*|half)[ -]?(?:{_UNIT})\b|(?:{_UNIT}) ?/ ?\d)"
+    rest = re.sub(rf"(\d ?|half)-?({_UNIT})\b|{_OTHER} ?[(\[]\w+", "=", text)
+    known = re.findall(rf"\b[xyz]?({_UNIT})\b(?![\d., ]*[=≈:]|/\w|[- ](?:wave|spac|x\b))", rest)
+    other = re.findall(rf"(?m)(?:{_BEFORE_UNIT}|^[xyz] in ) *(?!{_DIRECTION}|in \w|[xyz]\b)([\w\"']+)", rest)
+    found = re.findall(scaled, text) or known + other
+    return [next((unit for unit in _UNITS if re.fullmatch(_UNITS[unit], word)), word) for word in found]
 
 
 def _plain(text: str) -> str:

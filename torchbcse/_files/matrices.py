@@ -9,9 +9,9 @@ from torchbcse._checks import MAX_ANTENNAS, check_count
 from torchbcse._files.antenna_axes import Antennas
 from torchbcse._files.axes import Axes, infer_axes, layout, parse_axes
 from torchbcse._files.candidates import candidates
+from torchbcse._files.reshaping import from_entry
 from torchbcse._files.stored import FileError, StoredArray, StoredFile, check_loadable, reporting_damage
 from torchbcse._files.variables import complex_type, listing, only
-from torchbcse._files.views import from_entry
 
 MAX_BLOCKS = 100_000_000
 
@@ -119,28 +119,25 @@ def _choose(
     file: StoredFile, found: list[StoredArray], num_antennas: int | None, order: Axes | None
 ) -> StoredArray:
     """The one array of those ``found`` that has the antennas, where ``order`` puts them if given."""
+    if file.axes == ("time", "antenna") and all(array.shape[1] == 1 for array in found):
+        raise FileError(
+            f"{file.path} holds one channel; give a file for each antenna, or a collection, or set "
+            "core:num_channels to the number of antennas"
+        )
     if order is None:
         fitting = [array for array in found if num_antennas is None or num_antennas in array.shape]
-        problem = (
-            f"no axis has the array's {num_antennas} antennas in {listing(found)}; check the array's size"
-            + "; antennas on several axes need names, such as --axes row,column,time"
-            * (len(found[0].shape) > 2)
-        )
+        problem = f"no axis has the array's {num_antennas} antennas in {listing(found)}; check that number"
+        if any(len(array.shape) > 2 for array in found):
+            problem += ", or name the axes of a panel, as in --axes row,column,time"
     else:
         fitting = [
             array
             for array in found
-            if len(array.shape) == len(order)
-            and num_antennas in (None, size := array.shape[order.index("antenna")])
-            and (size > 1 or not file.axes)
+            if len(array.shape) == len(order) and num_antennas in (None, array.shape[order.index("antenna")])
         ]
         antennas = f" with the array's {num_antennas} antennas" if num_antennas is not None else ""
         problem = (
             f"{listing(found)} is not {' x '.join(order)}{antennas}; check the array's size and the axes"
-        )
-    if not fitting and file.axes and all(array.shape[1] == 1 for array in found):
-        problem = (
-            "it holds one channel; give a file for each antenna, or a collection, or set core:num_channels"
         )
     if not fitting:
         raise FileError(f"{file.path}: {problem}")

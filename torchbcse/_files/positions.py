@@ -15,15 +15,11 @@ _SPEED_OF_LIGHT = {"m": 299_792_458.0, "cm": 299_792_458e2, "mm": 299_792_458e3}
 _LOWEST_CARRIER_HZ = 1e5  # anything lower was meant in MHz or GHz
 
 
-def load_positions(
-    path: Path | str, *, variable: str | None = None, carrier: float | None = None
-) -> np.ndarray:
+def load_positions(path: Path | str, variable: str | None = None, carrier: float | None = None) -> np.ndarray:
     """Positions in wavelengths, ``(N,)`` or ``(N, 3)``. With a ``carrier`` in Hz, the file holds lengths."""
     path = check_input(path)
     with reporting_damage(path):
-        values, units = (
-            (_from_array(path, variable), []) if format_of(path) or variable else _from_table(path)
-        )
+        values, units = _from_array(path, variable) if format_of(path) or variable else _from_table(path)
     values = np.atleast_1d(values.squeeze())
     positions = values.T if values.shape[-1] != 3 else values
     if not 2 <= len(positions) <= MAX_ANTENNAS:
@@ -43,12 +39,12 @@ def load_positions(
     return positions * hertz / _SPEED_OF_LIGHT[unit]
 
 
-def _from_array(path: Path, variable: str | None) -> np.ndarray:
+def _from_array(path: Path, variable: str | None) -> tuple[np.ndarray, list[str]]:
     with open_file(path) as file:
         arrays = named(file, variable)
         if not (fitting := [array for array in arrays if is_real(array) and _holds_positions(array.shape)]):
             raise FileError(f"{path} holds no real array of N or N x 3 positions, only {listing(arrays)}")
-        return read_whole(file, only(file, fitting, f"choose one as {path}:NAME")).astype(np.float64)
+        return read_whole(file, only(file, fitting, f"choose one as {path}:NAME")).astype(float), []
 
 
 def _holds_positions(shape: tuple[int, ...]) -> bool:

@@ -14,9 +14,9 @@ from sigmf.hashing import calculate_sha512
 from torchbcse._checks import MAX_ANTENNAS
 from torchbcse._files.antenna_files import joined, natural_order
 from torchbcse._files.raw_format import SIGMF_TYPE, raw_samples
+from torchbcse._files.reshaping import from_entry
 from torchbcse._files.stored import FileError, StoredFile, damaged
 from torchbcse._files.text import decoded
-from torchbcse._files.views import from_entry
 
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _MAX_METADATA_BYTES = 256 << 20

@@ -24,11 +24,11 @@ NOT_FOUND = (
 )
 
 _SURE = 0.9  # the probability from which a start is returned
-_OTHER_HEAD = -1.5  # with less evidence than this, a lone frame is somebody else's
+_OUR_HEAD, _OTHER_HEAD = -1.5, -5.0  # between these, a head's evidence leaves open whose frame it is
 _NEIGHBOUR = 2.5  # the most evidence that a frame takes over from one straight before or after it
 _MOST_HEAD = 256  # symbols that are compared; more would only cost time
 _MARGIN = 8  # samples on either side of a frame that show its edges
-_BACKGROUND_STRETCHES = 16
+_BACKGROUND_STRETCHES, _LONGEST_STRETCH = 16, 1024
 _PIECE_SAMPLES = 1 << 17
 
 Reader = Callable[[int, int], np.ndarray]  # samples first to stop, complex (N, stop - first)
@@ -87,7 +87,7 @@ def why_unfindable(frame: Frame, block_length: int) -> str | None:
 
 
 def left_out(unsure: int) -> str:
-    return f"the start of about {counted(unsure, 'more frame')} cannot be told from the head, so is left out"
+    return f"about {counted(unsure, 'more frame')} left out: the head is too short or noisy to be sure"
 
 
 def search(read: Reader, samples: int, frame: Frame, block_length: int) -> Found:
@@ -100,10 +100,10 @@ def search(read: Reader, samples: int, frame: Frame, block_length: int) -> Found
     # Edges show any frame of this length. The head must show that it is ours, with its neighbours' help.
     around = np.pad(probability * (evidence.head + 1).clip(-_NEIGHBOUR, _NEIGHBOUR), block_length)
     neighbours = around[: len(probability)] + around[-len(probability) :]
-    probability *= evidence.head + neighbours > _OTHER_HEAD
-    probability = probability[overhang:-overhang]
-    is_sure = probability > _SURE
-    return Found(np.flatnonzero(is_sure), int(probability[~is_sure].sum() + 0.5))
+    is_ours, may_be_ours = (evidence.head + neighbours > limit for limit in (_OUR_HEAD, _OTHER_HEAD))
+    is_sure, whole = is_ours & (probability > _SURE), slice(overhang, -overhang)
+    unsure = probability[whole].sum(where=(may_be_ours & ~is_sure)[whole])
+    return Found(np.flatnonzero(is_sure[whole]), int(unsure + 0.5))
 
 
 def _evidence(read: Reader, samples: int, head: np.ndarray, length: int, overhang: int) -> Evidence:
@@ -114,7 +114,7 @@ def _evidence(read: Reader, samples: int, head: np.ndarray, length: int, overhan
     core = slice(starts.stop - 1 + min(head_length, hop), _MARGIN + length)
     width = starts.stop + length + max(_MARGIN, head_length)
 
-    size = core.stop - core.start
+    size = min(core.stop - core.start, _LONGEST_STRETCH)
     places = np.linspace(0, samples - size, min(_BACKGROUND_STRETCHES, samples // size + 1)).astype(int)
     background = find_background(np.stack([read(at, at + size) for at in places], dtype=complex), users)
     if background is None:

@@ -9,6 +9,7 @@ LEAST_NOISE = 1e-6  # of the signal, so that a capture without noise divides by 
 
 _WEAKEST_INTERFERER = 0.1  # of the weakest user's direction; anything weaker hardly disturbs the users
 _NOISE_MARGIN = 1.7  # over the largest eigenvalue of white noise; the antennas' levels are only estimates
+_MOST_PEAKINESS = 6.0  # mean fourth power over squared mean power; 2 for Gaussian symbols
 _IMPULSE = 4.0  # times the median energy of a sample
 
 
@@ -33,9 +34,9 @@ def view(y: np.ndarray, core: slice, users: int) -> View:
         :, None
     ]
     basis, power, noise = directions(without_impulses(y[..., core]), users, _WEAKEST_INTERFERER)
+    inside, power = _lasting(basis.conj().mT @ y, power, core)
     is_signal = power > 0
     power = np.where(is_signal, power, np.inf)
-    inside = basis.conj().mT @ y
     # A covariance from few samples makes other samples look stronger than they are.
     shrinking = 1 - is_signal.sum(-1, keepdims=True) / (core.stop - core.start)
     return View(
@@ -47,6 +48,15 @@ def view(y: np.ndarray, core: slice, users: int) -> View:
         is_missing=is_missing,
         core=core,
     )
+
+
+def _lasting(inside: np.ndarray, power: np.ndarray, core: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Without directions that only a few samples hold: those are the end of a neighbouring frame."""
+    energy = squared(inside[..., core])
+    lasts = _MOST_PEAKINESS * energy.mean(-1) ** 2 > np.mean(energy**2, -1)
+    order = np.argsort(~lasts, stable=True)
+    inside = np.take_along_axis(inside * lasts[..., None], order[..., None], 1)
+    return inside, np.take_along_axis(power * lasts, order, 1)
 
 
 def squared(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A stored array with its axes cut, split or merged. Nothing is read until the view is."""
+"""A stored array with its axes cut, split or merged. Nothing is read before it is needed."""
 
 import math
 from collections.abc import Sequence
