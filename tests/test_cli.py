@@ -137,6 +137,19 @@ def test_doubtful_blocks_are_counted_with_the_receivers_reason(capsys):
     assert capsys.readouterr().err.splitlines() == [f"torchbcse: warning: {x} {advice}" for x in expected]
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_what_was_found_of_the_radios_is_written_and_summed_up(capsys, suffix):
+    y = received(2).y.numpy()
+    dc = np.exp(1j * np.arange(32))
+    y[1] = y[1] * np.exp(2j * np.pi * 0.005 * np.arange(64)) + dc[:, None]
+    np.save("y.npy", 1e-3 * y)
+    result = estimate(f"y.npy {QPSK}", f"r{suffix}")
+    second = (1, ...) if suffix == ".npz" else (..., 1)
+    np.testing.assert_allclose(result["dc"][second], 1e-3 * dc, atol=1e-4)
+    np.testing.assert_allclose(result["frequency_offset"][second], 0.005, rtol=0.05)
+    assert re.search(r"offsets of up to 0.005\d? cycles per symbol; DC in 1 block\n", capsys.readouterr().out)
+
+
 def test_noise_alone_gives_a_result_but_no_picture(capsys):
     np.save("y.npy", np.random.default_rng(0).standard_normal((32, 64, 2)))
     assert not estimate("y.npy --array ula:32 --plot")["ok"]
