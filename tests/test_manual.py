@@ -106,7 +106,7 @@ def test_the_examples_run(page):
     assert len(names) > 2
 
 
-@pytest.mark.usefixtures("in_tmp_path")
+@pytest.mark.usefixtures("in_tmp_path", "drawn")
 def test_the_tutorial_goes_from_a_first_estimate_to_a_verdict(capsys):
     """Its commands run on tiny blocks and for a few steps, so the verdict's arms count, not its figures."""
     shorter = {
@@ -129,7 +129,7 @@ def test_the_tutorial_goes_from_a_first_estimate_to_a_verdict(capsys):
     assert Path("runs/ablation/verdict.txt").read_text() in printed
 
 
-@pytest.mark.usefixtures("in_tmp_path")
+@pytest.mark.usefixtures("in_tmp_path", "drawn")
 def test_the_example_of_a_method_joins_an_experiment():
     blocks = [code for _, code in FENCED.findall((ROOT / "docs" / "extending.md").read_text("utf-8"))]
     source, command = (
