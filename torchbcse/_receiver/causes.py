@@ -13,16 +13,18 @@ _HARMFUL_INTERFERENCE = 2.0  # times the error that the users would have without
 _SOME_CLIPPING, _HEAVY_CLIPPING = 0.02, 0.2  # shares of the samples
 
 
-def with_qam_causes(users: Users, h: Tensor, noise_var: Tensor, census: Census) -> Tensor:
+def with_qam_causes(users: Users, h: Tensor, noise_var: Tensor, census: Census, slipped: Tensor) -> Tensor:
     """The doubts ``(B,)`` of ``users``, whose channels were ``h`` before interferers were suppressed."""
     doubt, no_samples = users.doubt, h[..., :0]
     with_them, without = (
         lmmse(no_samples, channels, noise_var)[1].mean((-2, -1)) for channels in (users.h, h)
     )
     is_jammed = (with_them > _HARMFUL_INTERFERENCE * without) & (census.interferers > 0)
+    could_be_phase = (doubt == Doubt.OFF_LATTICE) | (doubt == Doubt.HEAD)
     return _replaced(
         doubt,
         (census.crowded, Doubt.TOO_MANY),
+        (slipped & ((doubt == Doubt.NONE) | (census.on_lattice & could_be_phase)), Doubt.WANDERING),
         (is_jammed & (doubt == Doubt.NOISY), Doubt.INTERFERED),
         (census.on_lattice & (doubt == Doubt.OFF_LATTICE), Doubt.DISTORTED),
     )

@@ -22,10 +22,12 @@ from torchbcse._receiver.drifting_rows import (
     evidence,
     followed,
     join_rows,
+    polished,
     row_noise,
     still_rows,
     turning_rows,
 )
+from torchbcse._receiver.slips import retracked
 from torchbcse._tensors import choose_blocks, map_tensors, marked, put_blocks, take_blocks
 
 _ROUNDS = 10
@@ -67,7 +69,7 @@ def settled(span: Span, found: Found, alphabet: Constellation) -> Tensor:
 
 def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Found:
     """The best rows that rounds of guesses find, of which ``guesses`` ``(B, C, R)`` are the first."""
-    best = _chosen(span, followed(span, turning_rows(span, guesses, alphabet), alphabet), alphabet)
+    best = _grown(span, None, guesses, alphabet)
     rng, idle = np.random.default_rng(0), torch.zeros_like(best.total)
     for _ in range(_ROUNDS):
         loose = (~settled(span, best, alphabet)).sum(-1)
@@ -77,11 +79,17 @@ def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Fou
             break
         part, held = take_blocks((span, best), index)
         guesses = _fresh_guesses(part, _taken(part, held, alphabet), rng)
-        fresh = followed(part, turning_rows(part, guesses, alphabet), alphabet)
-        found = _chosen(part, join_rows(held.rows, fresh), alphabet)
+        found = _grown(part, held.rows, guesses, alphabet)
         idle[index] = (idle[index] + 1) * (found.total < held.total + _PROGRESS)
         best = put_blocks(best, index, choose_blocks(found.total > held.total, found, held))
     return best
+
+
+def _grown(span: Span, held: Rows | None, guesses: Tensor, alphabet: Constellation) -> Found:
+    """The best of the ``held`` rows and of those that the ``guesses`` grow into, with their slips undone."""
+    pool = followed(span, turning_rows(span, guesses, alphabet), alphabet)
+    rows = _chosen(span, pool if held is None else join_rows(held, pool), alphabet).rows
+    return _chosen(span, join_rows(rows, polished(span, retracked(span, rows, alphabet), alphabet)), alphabet)
 
 
 def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:

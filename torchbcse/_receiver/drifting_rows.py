@@ -21,7 +21,7 @@ _LAST_SCATTER = 0.6  # of the squared half gap between points
 LEAST_SCATTER = 1e-3
 NOISE_SLACK = 1.6  # noise explains a scatter of up to this many of its variances
 _LOOSE_WALK_DEG = (20.0,)  # a stiff phase, chosen early, would never find the wander
-_LOOSE_STEPS, _STEPS = 18, 10
+_LOOSE_STEPS, _STEPS = 16, 8
 _PADDING = 8  # of the spectrum of the fourth powers
 _PEAK_WIDTH = 0.6  # cycles over the block, in that spectrum
 _SLOW = 0.4  # likewise
@@ -98,10 +98,17 @@ def join_rows(*rows: Rows) -> Rows:
 def followed(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
     """EM from ``rows``, on a lattice that starts blurred and sharpens."""
     last = _LAST_SCATTER * alphabet._half_gap**2
-    for step in range(_LOOSE_STEPS + _STEPS):
-        fall = min(1, last / _FIRST_SCATTER) ** min(1, step / _LOOSE_STEPS)
-        rows = rows._replace(scatter=rows.scatter.clamp_max(max(_FIRST_SCATTER * fall, last)))
-        rows = em_step(span, rows, alphabet, _LOOSE_WALK_DEG if step < _LOOSE_STEPS else WALKS_DEG)
+    for step in range(_LOOSE_STEPS):
+        most = max(last, _FIRST_SCATTER * (last / _FIRST_SCATTER) ** (step / _LOOSE_STEPS))
+        rows = em_step(span, rows._replace(scatter=rows.scatter.clamp_max(most)), alphabet, _LOOSE_WALK_DEG)
+    return polished(span, rows, alphabet)
+
+
+def polished(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
+    """EM from ``rows`` that are nearly right, in which each phase wanders as far as it likes."""
+    last = _LAST_SCATTER * alphabet._half_gap**2
+    for _ in range(_STEPS):
+        rows = em_step(span, rows._replace(scatter=rows.scatter.clamp_max(last)), alphabet)
     return rows
 
 

@@ -25,6 +25,7 @@ class Doubt(IntEnum):
     CLIPPED = 11
     INTERFERED = 12
     DISTORTED = 13
+    WANDERING = 14
 
 
 _UNUSABLE = "the block is empty or not finite, or no finite estimate fits it, so its results are zero"
@@ -46,6 +47,8 @@ _REASONS = {
     "another frequency or a smaller constellation",
     Doubt.DISTORTED: "the symbols lie on the constellation, but the radios or a moving channel blur them "
     "more than the noise does: use a smaller constellation, or decode the ratios",
+    Doubt.WANDERING: "a user's phase wanders too fast to be sure of its quarter turn: use a steadier oscillator "
+    "or a higher symbol rate",
 }
 _ADDED: Any = None  # the default of fields that estimates of version 0.1.0 lack
 

@@ -68,6 +68,7 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
         slots = _user_slots(array, max_users, pilots) if num_users is None else num_users
         frame = Frame(slots, constellation, reference=reference, labels=labels, pilots=pilots)
         super().__init__(array, frame, chunk_size)
+        array.default_grid()  # an array that has none says so now, not at the first call
         self.counts_users, self.max_users = num_users is None, frame.num_users
 
     @torch.no_grad()

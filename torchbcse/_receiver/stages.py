@@ -17,6 +17,7 @@ from torchbcse._receiver.front_end import Heard
 from torchbcse._receiver.gaussian import receive_gaussian
 from torchbcse._receiver.qam import Separated, detect_qam
 from torchbcse._receiver.qam_search import search_signals, span_of
+from torchbcse._receiver.slips import may_have_slipped
 from torchbcse._receiver.starting import Started
 from torchbcse._receiver.tables import Tables
 from torchbcse._tensors import map_tensors, marked, take_blocks
@@ -120,7 +121,7 @@ def _detected(
     separated = Separated(cleaned.y, noise_var, *rows.symbols(span), azimuth, track)
     users = detect_qam(separated, task.frame, task.tables)
     h = cleaned.restored(users.h)
-    doubt = with_qam_causes(users, h, noise_var, census)
+    doubt = with_qam_causes(users, h, noise_var, census, may_have_slipped(rows))
     return Received(
         index,
         users._replace(h=h, doubt=doubt),

@@ -87,3 +87,6 @@ FOREIGN_HEAD_MISS = 6.0
 SYMBOLS_PER_SIGNAL = 8
 # An unconfirmed signal with this share of the weakest user's power could be the user in its place.
 RIVAL_SHARE = 0.1
+# A slip of a quarter turn spoils the rest of a block, and leaves a trace only while it lasts. One that moves
+# the phase by less than so many degrees in so many symbols lasts long enough to show as scatter.
+SLIP_DEG, SLIP_SYMBOLS = 35.0, 8
