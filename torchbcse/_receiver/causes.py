@@ -25,6 +25,7 @@ def with_qam_causes(users: Users, h: Tensor, noise_var: Tensor, census: Census, 
         doubt,
         (census.crowded, Doubt.TOO_MANY),
         (slipped & ((doubt == Doubt.NONE) | (census.on_lattice & could_be_phase)), Doubt.WANDERING),
+        (census.unexplained & (doubt == Doubt.NONE), Doubt.UNEXPLAINED),
         (is_jammed & (doubt == Doubt.NOISY), Doubt.INTERFERED),
         (census.on_lattice & (doubt == Doubt.OFF_LATTICE), Doubt.DISTORTED),
     )

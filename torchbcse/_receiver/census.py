@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.drift_search import Found
 from torchbcse._receiver.drifting_rows import LEAST_SCATTER, NOISE_SLACK, Span, row_noise
-from torchbcse._receiver.signatures import evidence_per_symbol, is_discrete, is_tone, opens_like_nobody
+from torchbcse._receiver.signatures import could_be_two_users, evidence_per_symbol, is_discrete, is_tone, opens_like_nobody
 from torchbcse._tensors import marked
 from torchbcse._trust import limits
 from torchbcse._trust.symbols import examine
@@ -23,6 +23,7 @@ class Census(NamedTuple):
     users: Tensor  # (B,)
     interferers: Tensor  # (B,)
     crowded: Tensor  # bool (B,): more signals could be users than there is room for
+    unexplained: Tensor  # bool (B,): a counted block's interferer could be two users
     on_lattice: Tensor  # bool (B,): each user shows as much of the lattice as the radios' blur allows
 
 
@@ -58,8 +59,10 @@ def take_census(span: Span, found: Found, frame: Frame, filled: Tensor, counts: 
     order = rank.argsort(dim=-1, descending=True, stable=True)
     chosen = order.argsort(-1) < users[:, None]
     on_lattice = ((found.evidence > 0) & ~kinds.off_lattice | ~chosen).all(-1)
+    is_dropped = ~chosen & kinds.off_lattice & ~kinds.distortion & counts
+    unexplained = (is_dropped & could_be_two_users(found.rows.z, frame.constellation)).any(-1)
     crowded = _is_crowded(span, kinds, chosen, strength) & (users == frame.num_users)
-    return Census(order, users, (~chosen & ~kinds.distortion).sum(-1), crowded, on_lattice)
+    return Census(order, users, (~chosen & ~kinds.distortion).sum(-1), crowded, unexplained, on_lattice)
 
 
 def _kinds(span: Span, found: Found, frame: Frame, filled: Tensor, strength: Tensor) -> _Kinds:

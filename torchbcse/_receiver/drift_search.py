@@ -31,7 +31,7 @@ from torchbcse._receiver.slips import retracked
 from torchbcse._tensors import choose_blocks, map_tensors, marked, put_blocks, take_blocks
 
 _ROUNDS = 10
-_PATIENCE = 3  # rounds in a row that may find nothing better
+_PATIENCE = 4  # rounds in a row that may find nothing better
 _PROGRESS = 2.0  # nats
 _GUESSES = 8
 _MODULUS_STEPS = (4, 20)  # half the guesses stop early, for variety
@@ -59,22 +59,31 @@ def assessed(span: Span, rows: Rows, alphabet: Constellation) -> Found:
     return Found(rows, own, (own.sum(-1) + common).nan_to_num(-math.inf))
 
 
-def settled(span: Span, found: Found, alphabet: Constellation) -> Tensor:
+def settled(span: Span, found: Found, alphabet: Constellation, slack: float = NOISE_SLACK) -> Tensor:
     """The rows ``(B, R)`` that no further search could improve."""
-    bar = (NOISE_SLACK * row_noise(span, found.rows.combiner)).clamp_min(
+    bar = (slack * row_noise(span, found.rows.combiner)).clamp_min(
         min(_TIGHT * alphabet._half_gap**2, _TIGHTEST)
     )
     return (found.rows.scatter < bar)[..., 0]
 
 
-def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation) -> Found:
-    """The best rows that rounds of guesses find, of which ``guesses`` ``(B, C, R)`` are the first."""
+def is_faint(span: Span, found: Found, alphabet: Constellation) -> Tensor:
+    """The rows ``(B, R)`` in which the noise hides the lattice."""
+    return row_noise(span, found.rows.combiner)[..., 0] > alphabet._half_gap**2
+
+
+def search_drifting(span: Span, guesses: Tensor, alphabet: Constellation, users: int) -> Found:
+    """The best rows that rounds of guesses find, of which ``guesses`` ``(B, C, R)`` are the first.
+
+    The search is short once as many rows have settled as there may be ``users``.
+    """
     best = _grown(span, None, guesses, alphabet)
     rng, idle = np.random.default_rng(0), torch.zeros_like(best.total)
     for _ in range(_ROUNDS):
-        loose = (~settled(span, best, alphabet)).sum(-1)
+        is_done = settled(span, best, alphabet)
+        done, loose = is_done.sum(-1), (~is_done & ~is_faint(span, best, alphabet)).sum(-1)
         # The fewer rows are loose, the less there is to guess.
-        index = marked(idle < loose.clamp_max(_PATIENCE))
+        index = marked(idle < loose.clamp_max(1 + (_PATIENCE - 1) * (done < users)))
         if not len(index):
             break
         part, held = take_blocks((span, best), index)
@@ -95,8 +104,8 @@ def _grown(span: Span, held: Rows | None, guesses: Tensor, alphabet: Constellati
 def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
     """For each guess, the combiners ``(B, guesses, 2R, R)`` that it keeps away from; some are zero.
 
-    All avoid the settled rows. Most also avoid the rows that show evidence, or all of those but the last.
-    Most avoid signals far weaker than the rest, in which a guess would fit nothing but noise.
+    All avoid the settled rows. Where radios distort, none settles, and most avoid the rows that show evidence,
+    or all of those but the last. Most also avoid signals far weaker than the rest, which fit nothing but noise.
     """
     signals, device = held.evidence.shape[-1], held.evidence.device
     place, kind = (
@@ -105,7 +114,8 @@ def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
     )
     shown = (held.evidence > 0).sum(-1)[:, None, None]
     leading = torch.where(kind == 0, shown, shown - 1).clamp_max(signals - 1) * (kind < 3)
-    kept = settled(span, held, alphabet).unsqueeze(1) | (place < leading)
+    done = settled(span, held, alphabet).unsqueeze(1)
+    kept = done | (place < leading * ~done.any(-1, keepdim=True))
     after_gap = (span.noise[..., 1:] > _GAP * span.noise[..., :-1]) * place[1:]
     strong = pad(after_gap, (1, 0)).amax(-1, keepdim=True)
     is_weak = (place >= strong) & (strong > kept.sum(-1, keepdim=True)) & (kind != 2)

@@ -26,6 +26,7 @@ class Doubt(IntEnum):
     INTERFERED = 12
     DISTORTED = 13
     WANDERING = 14
+    UNEXPLAINED = 15
 
 
 _UNUSABLE = "the block is empty or not finite, or no finite estimate fits it, so its results are zero"
@@ -49,6 +50,8 @@ _REASONS = {
     "more than the noise does: use a smaller constellation, or decode the ratios",
     Doubt.WANDERING: "a user's phase wanders too fast to be sure of its quarter turn: use a steadier oscillator "
     "or a higher symbol rate",
+    Doubt.UNEXPLAINED: "a signal that was suppressed as an interferer could be two users who share a channel: "
+    "give the number of users",
 }
 _ADDED: Any = None  # the default of fields that estimates of version 0.1.0 lack
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbcse._core.algebra import power
 from torchbcse._model.frames import Frame
-from torchbcse._receiver.drift_search import Found, assessed, search_drifting, settled
+from torchbcse._receiver.drift_search import Found, assessed, is_faint, search_drifting, settled
 from torchbcse._receiver.drifting_rows import Span, row_noise, soft_symbols, still_rows
 from torchbcse._receiver.front_end import Heard
 from torchbcse._receiver.identification import first_on_lattice
@@ -17,6 +17,7 @@ from torchbcse._unmixing.newton import Split
 _EARLY_ROUNDS = 2  # of the search for still phases; they settle nearly every flawless block
 _SHORTEST_DRIFT = 16  # symbols on the lattice; in fewer, some drift fits anything
 _LEAST_GAIN = 3.0  # nats for each row that a drifting fit must add, where noise explains the still one
+_STILL_SLACK = 1.4  # noise variances of scatter, up to which no drift is looked for
 _SCATTER_STEPS = 4
 _CERTAIN = 1e3  # the evidence, in nats, that stands for a still row which fits
 
@@ -35,29 +36,34 @@ def search_signals(span: Span, projected: Projected, start: Split, frame: Frame,
 
     ``steady`` ``(B,)`` marks the blocks in which all of them may be users with no DC and no gaps.
     """
-    alphabet, signals = frame.constellation, span.v.shape[-2]
     fit = _retried(projected, start, frame, first_fit(projected, start, frame), steady, slice(_EARLY_ROUNDS))
-    index = marked(~(fit.fits.all(-1) & steady))
+    found, index = _unchallenged(span, fit), marked(~(fit.fits.all(-1) & steady))
     if not len(index):
-        return _unchallenged(span, fit)
-    found = _unchallenged(span, fit)
+        return found
     span, start, fit, steady = take_blocks((span, start, fit, steady), index)
-    projected = projected.of_blocks(index)
-    if span.v.shape[-1] - first_on_lattice(frame) < _SHORTEST_DRIFT:
-        fit = _retried(projected, start, frame, fit, torch.ones_like(steady), slice(_EARLY_ROUNDS, None))
-        return put_blocks(found, index, _still(span, fit, frame))
+    return put_blocks(found, index, _searched(span, projected.of_blocks(index), start, fit, steady, frame))
 
-    drifting = search_drifting(span, torch.cat([start.unmixer, fit.unmixer], -2), alphabet)
 
-    def is_better(still: Found) -> Tensor:
-        lead = _LEAST_GAIN * signals * settled(span, still, alphabet).all(-1)
-        return ~steady | (drifting.total > (still.total + lead).clamp_min(_LEAST_GAIN * signals))
+def _searched(span: Span, projected: Projected, start: Split, fit: Fit, steady: Tensor, frame: Frame) -> Found:
+    """The better of a drifting fit, and of ``fit`` after the remaining rounds for still phases."""
+    alphabet, least_gain = frame.constellation, _LEAST_GAIN * span.v.shape[-2]
+    drifting = still = _still(span, fit, frame)
+    is_explained = (settled(span, still, alphabet, _STILL_SLACK) | is_faint(span, still, alphabet)).all(-1)
+    may_drift = ~(steady & is_explained) & (span.v.shape[-1] - first_on_lattice(frame) >= _SHORTEST_DRIFT)
+    index = marked(may_drift)
+    if len(index):
+        part, guesses = take_blocks((span, torch.cat([start.unmixer, fit.unmixer], -2)), index)
+        drifting = put_blocks(still, index, search_drifting(part, guesses, alphabet, frame.num_users))
 
-    done = is_better(_still(span, fit, frame)) & settled(span, drifting, alphabet).all(-1)
-    still = _still(
-        span, _retried(projected, start, frame, fit, steady & ~done, slice(_EARLY_ROUNDS, None)), frame
-    )
-    return put_blocks(found, index, choose_blocks(is_better(still), drifting, still))
+    def drifts(still: Found) -> Tensor:
+        lead = least_gain * settled(span, still, alphabet).all(-1)
+        return may_drift & (~steady | (drifting.total > (still.total + lead).clamp_min(least_gain)))
+
+    is_open = ~(drifts(still) & (~steady | settled(span, drifting, alphabet).all(-1)))
+    if len(marked(is_open)):
+        fit = _retried(projected, start, frame, fit, is_open, slice(_EARLY_ROUNDS, None))
+        still = _still(span, fit, frame)
+    return choose_blocks(drifts(still), drifting, still)
 
 
 def _retried(

@@ -59,3 +59,11 @@ def is_discrete(z: Tensor) -> Tensor:
     in_power = (1j * forward * power(z).unsqueeze(-2)).exp().sum(-1) - z.shape[-1] / (1 - 1j * forward[:, 0])
     peak = in_plane.amax((-2, -1)).maximum(power(in_power).amax(-1))
     return peak > z.shape[-1] * math.log(2 * _WAVES**2 / limits.FALSE_ALARM)
+
+
+def could_be_two_users(z: Tensor, alphabet: Constellation) -> Tensor:
+    """Whether the samples' power is as steady as that of two users who share a channel, or nearly."""
+    # The mean of abs(z)^4 is 2 for a Gaussian. A sum of two alike lies halfway between that and one's own.
+    own = 0.5 + 2 * alphabet._levels(z).pow(4).mean()
+    most = (2 + own) / 2 + limits.PAIR_MARGIN / math.sqrt(z.shape[-1])
+    return power(z).square().mean(-1) < most * power(z).mean(-1).square()
