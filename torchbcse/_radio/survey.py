@@ -21,6 +21,7 @@ from torchbcse._tensors import marked, put_blocks, take_blocks
 _PASSES = 8
 _FILLS = 3  # in each pass
 _FIRST_BLUR, _SHARPENING = 0.5, 0.6
+_FILL_ERROR = 0.02  # of a filled sample's power
 _MOST_LEVERAGE = 0.99
 _LEAST_ENERGY = 0.25  # errors are smaller only where the noise is below what can be measured
 
@@ -43,6 +44,10 @@ class Radio(NamedTuple):
     def has_dc(self) -> Tensor:
         """Bool ``(B,)``."""
         return (self.mean != 0).any(-2)[:, 0]
+
+    def fill_error(self) -> Tensor:
+        """About the share ``(B, 1)`` of the block's power by which the filled samples are still wrong."""
+        return _FILL_ERROR * self.filled[:, None]
 
     def white(self, dc: Tensor) -> Tensor:
         """The samples less ``dc`` ``(B, N, 1)``, scaled so that all have the same noise."""

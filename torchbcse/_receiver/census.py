@@ -9,12 +9,17 @@ from torch import Tensor
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.drift_search import Found
 from torchbcse._receiver.drifting_rows import LEAST_SCATTER, NOISE_SLACK, Span, row_noise
-from torchbcse._receiver.signatures import could_be_two_users, evidence_per_symbol, is_discrete, is_tone, opens_like_nobody
+from torchbcse._receiver.signatures import (
+    could_be_two_users,
+    evidence_per_symbol,
+    is_discrete,
+    is_tone,
+    opens_like_nobody,
+)
 from torchbcse._tensors import marked
 from torchbcse._trust import limits
 from torchbcse._trust.symbols import examine
 
-_FILL_ERROR = 0.02  # of the power of the samples that were filled in
 _PER_LOG_POWER = 0.1  # nats of rank; just enough to put the stronger of two equal rows first
 
 
@@ -36,14 +41,14 @@ class _Kinds(NamedTuple):
     distortion: Tensor  # it is no stronger than what the users' radios may spill
 
 
-def take_census(span: Span, found: Found, frame: Frame, filled: Tensor, counts: bool) -> Census:
+def take_census(span: Span, found: Found, frame: Frame, fill_error: Tensor, counts: bool) -> Census:
     """Choose the frame's number of users, or with ``counts`` at most that many.
 
-    ``filled`` ``(B,)`` is the share of the samples that were clipped.
+    ``fill_error`` ``(B, 1)`` is the share of the power that clipping still distorts.
     """
     signals = span.v.shape[-2]
     strength = 1 / row_noise(span, found.rows.combiner)[..., 0]
-    kinds = _kinds(span, found, frame, filled, strength)
+    kinds = _kinds(span, found, frame, fill_error, strength)
     if signals > frame.num_users and not counts:
         # Where there is a choice, a smaller constellation is somebody else's.
         x, variance = (values[..., frame.overhead :] for values in found.rows.symbols(span))
@@ -65,7 +70,7 @@ def take_census(span: Span, found: Found, frame: Frame, filled: Tensor, counts: 
     return Census(order, users, (~chosen & ~kinds.distortion).sum(-1), crowded, unexplained, on_lattice)
 
 
-def _kinds(span: Span, found: Found, frame: Frame, filled: Tensor, strength: Tensor) -> _Kinds:
+def _kinds(span: Span, found: Found, frame: Frame, fill_error: Tensor, strength: Tensor) -> _Kinds:
     alphabet, noise, scatter = frame.constellation, 1 / strength, found.rows.scatter[..., 0]
     # No user can be expected to look clearer than the clearest does.
     blur = noise.maximum(scatter.amin(-1, keepdim=True))
@@ -80,7 +85,7 @@ def _kinds(span: Span, found: Found, frame: Frame, filled: Tensor, strength: Ten
     excess = (
         (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
     )
-    spilled = (excess + _FILL_ERROR * filled[:, None]) * strength
+    spilled = (excess + fill_error) * strength
     distortion = ~confirmed & (strength < spilled.sum(-1, keepdim=True) - spilled)
     return _Kinds(confirmed, foreign, off_lattice, distortion)
 

@@ -104,8 +104,9 @@ def _grown(span: Span, held: Rows | None, guesses: Tensor, alphabet: Constellati
 def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
     """For each guess, the combiners ``(B, guesses, 2R, R)`` that it keeps away from; some are zero.
 
-    All avoid the settled rows. Where radios distort, none settles, and most avoid the rows that show evidence,
-    or all of those but the last. Most also avoid signals far weaker than the rest, which fit nothing but noise.
+    All avoid the settled rows. Where radios distort, none settles, and most avoid the rows that show
+    evidence, or all of those but the last. Most also avoid signals far weaker than the rest, which only
+    fit noise.
     """
     signals, device = held.evidence.shape[-1], held.evidence.device
     place, kind = (

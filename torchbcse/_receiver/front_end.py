@@ -58,9 +58,10 @@ def listen(y: Tensor, listening: Listening) -> Heard:
     blocks = y[index], subspace.noise_var[index], silent[index]
     found = _surveyed(*blocks, listening)
     # A user whom one antenna alone hears looks like that antenna's noise.
-    lost = (found.signals < listening.fewest) & (heard.signals[index] == listening.fewest)
+    lost = (found.signals < listening.fewest) & (heard.signals[index] >= listening.fewest)
     if listening.spreads_users and len(marked(lost)):
-        found = choose_blocks(lost, _surveyed(*blocks, listening._replace(spreads_users=False)), found)
+        again = _surveyed(*blocks, listening._replace(spreads_users=False))
+        found = choose_blocks(lost & (again.signals == listening.fewest), again, found)
     return put_blocks(heard, index, found)
 
 

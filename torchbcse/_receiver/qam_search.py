@@ -44,7 +44,9 @@ def search_signals(span: Span, projected: Projected, start: Split, frame: Frame,
     return put_blocks(found, index, _searched(span, projected.of_blocks(index), start, fit, steady, frame))
 
 
-def _searched(span: Span, projected: Projected, start: Split, fit: Fit, steady: Tensor, frame: Frame) -> Found:
+def _searched(
+    span: Span, projected: Projected, start: Split, fit: Fit, steady: Tensor, frame: Frame
+) -> Found:
     """The better of a drifting fit, and of ``fit`` after the remaining rounds for still phases."""
     alphabet, least_gain = frame.constellation, _LEAST_GAIN * span.v.shape[-2]
     drifting = still = _still(span, fit, frame)

@@ -32,13 +32,14 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
 
     Users are told apart by the angles that their channels occupy, by their constellation, and by any
     pilots. They come back in ID order where ``labels`` or ``pilots`` name them, and otherwise by the
-    azimuth of their strongest beam. Nothing is differentiable.
+    azimuth of their strongest beam. Drifting phases, unequal antennas, DC, interferers and damaged samples
+    are found in each block, and need no setting. Nothing is differentiable.
 
     Args:
         array: The receiving antennas.
         num_users: K, or None to count the users in each block. The user axis then has ``max_users``
             entries, of which ``estimate.active`` marks the real ones.
-        constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
+        constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
         reference: Each user's first symbol: by default 1, or QAM's top right corner. None assumes none,
             which leaves each user's phase open (for QAM, its quarter turn).
         labels: Whether each user's ID follows its reference symbol; see ``Frame``.
@@ -73,7 +74,10 @@ class BlindReceiver(Estimator[ReceiverEstimate]):
 
     @torch.no_grad()
     def forward(self, y: Tensor, *, progress: bool = False) -> ReceiverEstimate:
-        """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own."""
+        """Estimate H and X from complex blocks ``y`` ``(..., N, T)``, each on its own.
+
+        ``progress`` shows a bar on standard error.
+        """
         return super().forward(y, progress=progress)
 
     def extra_repr(self) -> str:

@@ -21,7 +21,9 @@ _MOST_SCATTER = 0.3  # of the squared half gap; what a row shows beyond that is 
 def retracked(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
     """``rows`` on the likeliest of all paths about their phases' lines, by Viterbi's algorithm."""
     length, wander = rows.z.shape[-1], _wander(rows)
-    x, variance = rows._replace(scatter=rows.scatter.clamp_max(_MOST_SCATTER * alphabet._half_gap**2)).symbols(span)
+    x, variance = rows._replace(
+        scatter=rows.scatter.clamp_max(_MOST_SCATTER * alphabet._half_gap**2)
+    ).symbols(span)
     states = torch.arange(_STATES, device=x.device)
     tried = x.unsqueeze(-1) * (1j * (wander.unsqueeze(-1) - _STEP * states)).exp()
     misses = power(tried - alphabet.decide(tried)) * (span.on_lattice / variance).unsqueeze(-1)

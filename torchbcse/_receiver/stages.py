@@ -68,6 +68,7 @@ def gaussian_users(heard: Heard, start: Started, task: Task) -> Iterator[Receive
         (is_lost | (is_poor & is_struck), Doubt.LOST), (is_poor & (users.doubt == 0), Doubt.NOISY)
     )
     others = users.h[..., :0] if users.interference is None else users.interference
+    interference = (power(others) * heard.radio.levels.unsqueeze(-1)).mean(-2)
     yield Received(
         torch.arange(len(error), device=error.device),
         users._replace(
@@ -75,8 +76,8 @@ def gaussian_users(heard: Heard, start: Started, task: Task) -> Iterator[Receive
         ),
         noise_var,
         torch.zeros_like(heard.dc),
-        torch.full_like(doubt, others.shape[-1]),
-        (power(others).sum(-1) * heard.radio.levels).mean(-1),
+        (interference > heard.radio.fill_error()).sum(-1),
+        interference.sum(-1),
     )
 
 
@@ -88,7 +89,7 @@ def qam_users(heard: Heard, start: Started, task: Task) -> Iterator[Received]:
     span = span_of(heard, projected, frame)
     steady = heard.is_steady() & (signals <= frame.num_users)
     found = search_signals(span, projected, start.split, frame, steady)
-    census = take_census(span, found, frame, heard.radio.filled, task.counts_users)
+    census = take_census(span, found, frame, heard.radio.fill_error(), task.counts_users)
     mixer = torch.linalg.inv_ex(found.rows.combiner).inverse
     azimuth = task.azimuth_of(projected.beamspace.basis @ mixer).gather(-1, census.order)
     rows = map_tensors(lambda values: take_rows(values, census.order), found.rows)
@@ -122,9 +123,13 @@ def _detected(
     users = detect_qam(separated, task.frame, task.tables)
     h = cleaned.restored(users.h)
     doubt = with_qam_causes(users, h, noise_var, census, may_have_slipped(rows))
+    kept = (
+        span.weight > 0
+    )  # a list of the likeliest symbols would lean somewhere even where nothing was heard
+    llr = users.llr * kept.repeat_interleave(task.frame.constellation.bits_per_symbol, -1)
     return Received(
         index,
-        users._replace(h=h, doubt=doubt),
+        users._replace(x=users.x * kept, h=h, llr=llr, doubt=doubt),
         noise_var,
         cleaned.dc,
         census.interferers,

@@ -85,7 +85,7 @@ TELLING_NATS, SHOWN_SHARE = 40.0, 0.3
 FOREIGN_HEAD_MISS = 6.0
 # In a shorter block the search may miss a user, so no counted signal is dropped as an interferer.
 SYMBOLS_PER_SIGNAL = 8
-# The fourth moment of two users' sum scatters by about 1.2 / sqrt(T). Beyond this much, a signal is no such sum.
+# The fourth moment of two users' sum scatters by about 1.2 / sqrt(T). This far out, a signal is no such sum.
 PAIR_MARGIN = 3.0
 # An unconfirmed signal with this share of the weakest user's power could be the user in its place.
 RIVAL_SHARE = 0.1
