@@ -84,7 +84,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             full step, and a number its size; ``model.unmixing`` holds a size for each round.
         start: ``"random"`` as in the paper; ``"spectral"``, computed from Y; or ``"searched"``, which
             then tries the two most alike pairs of users again.
-        constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"`` or ``"64qam"``.
+        constellation: ``"gaussian"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
         reference: Each user's first symbol, or None if it is not known.
         labels: Whether ID labels follow it (see ``Frame``). Without them, users come by ascending angle.
         project: Run the layers on the projection ``Y V1``; a QAM prior is then applied once, after the

@@ -7,7 +7,7 @@ that from ``Z = 0``, so too few steps only leave some of the noise in.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ class Denoiser(NamedTuple):
     in_real_basis: bool
     rank: float  # about how many of the N dimensions the atoms span
     smoother: Tensor | SparseRows
-    wideners: list[Tensor | SparseRows]  # together, ``_WIDE_PASSES`` of the smoother
+    wideners: Sequence[Tensor | SparseRows]  # together, ``_WIDE_PASSES`` of the smoother
 
     def __call__(self, h: Tensor, covariance: Tensor, steps: int, last: Denoised | None = None) -> Denoised:
         """Find the noise in ``h`` ``(B, N, K)``, whose rows have errors e with ``E[e^H e] = covariance``.
