@@ -12,8 +12,9 @@ from torchbcse._receiver.identification import identify
 from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.refinement import denoise, follow_pilots, match_pilots, refine, unrefined
 from torchbcse._receiver.tables import Tables
+from torchbcse._tensors import marked, take_blocks
 from torchbcse._trust import limits
-from torchbcse._trust.leakage import count_inseparable, predict_leakage
+from torchbcse._trust.leakage import count_inseparable, hidden_correlation, predict_leakage
 from torchbcse._trust.separation import is_mixed
 from torchbcse._trust.symbols import examine, lacks_noise, misses_head
 from torchbcse._unmixing.beam_prior import beam_cost
@@ -42,7 +43,7 @@ def receive_gaussian(
     if frame.overhead > 1:
         blind, pilots = split, match_pilots(projected, split, frame)
         split, rival_distance = follow_pilots(projected, blind, pilots), torch.zeros_like(rival_distance)
-        contradicted = _angles_contradict(projected, blind, split)
+        contradicted = _angles_contradict(projected, blind, split, frame)
     refined = refine(projected, split, tables.finer, pilots)
     stiffness = pilots and pilot_stiffness(pilots, refined.unmixer, projected.row_noise(refined.unmixer))
     leakage = predict_leakage(beamspace, refined.mixer, refined.curvature, stiffness).sum(-1) + rival_distance
@@ -59,7 +60,8 @@ def receive_gaussian(
     identity = identify(x, frame, azimuth)
     x, head, error = x * identity.gain, identity.head(frame), (noise + leakage).clamp_max(1)
     opening, payload = x.tensor_split([frame.overhead], -1)
-    odd = examine(payload, error.unsqueeze(-1), frame.constellation, head)
+    hidden = 1.0 if pilots else hidden_correlation(refined.curvature, beamspace.length)
+    odd = examine(payload, error.unsqueeze(-1), frame.constellation, head, hidden)
     strays = misses_head(opening, error.unsqueeze(-1), frame.constellation, head)
     doubt = first_doubt(
         (lacks_noise(y, subspace.noise_var), Doubt.LOST),
@@ -75,9 +77,21 @@ def receive_gaussian(
     return Users(identity.slot, x, h / identity.gain.mT, error, no_bits, doubt, interference)
 
 
-def _angles_contradict(projected: Projected, blind: Split, with_pilots: Split) -> Tensor:
+def _angles_contradict(projected: Projected, blind: Split, with_pilots: Split, frame: Frame) -> Tensor:
     """Wrong pilots can be fitted too, but only by smearing the users over each other's beams; ``(B,)``."""
     beamspace = projected.beamspace
     mixed = count_inseparable(predict_leakage(beamspace, blind.mixer, unrefined(projected, blind).curvature))
     fair = limits.PILOT_PRICE_PER_USER * blind.mixer.shape[-1] + limits.PILOT_PRICE_PER_MIXED_PAIR * mixed
-    return beam_cost(beamspace, with_pilots) - beam_cost(beamspace, blind) > fair
+    cost = beam_cost(beamspace, with_pilots)
+    price, margin = (
+        cost - beam_cost(beamspace, blind),
+        limits.SWAP_PRICE + limits.SWAP_PRICE_PER_MIXED_PAIR * mixed,
+    )
+    contradicted = price > fair
+    # Below that price the angles can still tell whether the pilots fit better with I and Q swapped.
+    index = marked(~contradicted & (price > margin))
+    if len(index):
+        part, start = projected.of_blocks(index), take_blocks(blind, index)
+        rival = follow_pilots(part, start, match_pilots(part, start, frame, conjugate=True))
+        contradicted[index] = cost[index] - beam_cost(part.beamspace, rival) > margin[index]
+    return contradicted

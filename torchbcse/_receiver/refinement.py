@@ -48,17 +48,17 @@ class Refined(NamedTuple):
     curvature: Tensor  # (B, K, K), of the channels' part of the cost
 
 
-def match_pilots(projected: Projected, split: Split, frame: Frame) -> Pilots:
+def match_pilots(projected: Projected, split: Split, frame: Frame, conjugate: bool = False) -> Pilots:
     """Give each row of the split the pilots that its noise and its likely leakage explain best.
 
     Well separated users thus claim their own pilots, and mixed ones share what is left. Rows for which no
-    pilots remain get zeros.
+    pilots remain get zeros. With ``conjugate`` the pilots are as a radio that swaps I and Q delivers them.
     """
     beamspace = projected.beamspace
     curvature = beam_channels(beamspace, split.mixer, _MATCHING_FLOOR).curvature / 2 + beamspace.length
     leakage = leakage_variance(curvature, beamspace.antennas + beamspace.length).clamp_max(1)
     opening = projected.subspace.v[..., : frame.overhead].to(torch.complex128)
-    head = frame._head_like(opening)
+    head = frame._head_like(opening).conj() if conjugate else frame._head_like(opening)
     misfit = pilot_misfit(
         split.unmixer.to(opening) @ opening, head, leakage, projected.row_noise(split.unmixer)
     )

@@ -23,6 +23,14 @@ def count_inseparable(leakage: Tensor) -> Tensor:
     return (leakage / _INSEPARABLE).clamp_max(1).sum((-2, -1))
 
 
+def hidden_correlation(curvature: Tensor, length: int) -> Tensor:
+    """The factor ``(B, K, K)`` by which a blind fit shrinks the squared correlation of two users' symbols.
+
+    It takes them to be independent, and makes them so as far as the channels' ``curvature`` lets it.
+    """
+    return 1 + length / curvature + length / curvature.mT
+
+
 def leakage_left(beamspace: Beamspace, split: Split) -> Tensor:
     """The share ``(B, K)`` of each row that is other users' symbols, in a split that may not have converged.
 

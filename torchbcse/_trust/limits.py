@@ -8,10 +8,11 @@ from torchbcse.metrics import FAILURE_DB
 
 # --- Chance
 
-# How often one test may doubt a clean block. A block meets about six, and should pass 99 times in 100.
-FALSE_ALARM = 1e-3
-# Correlation is the only sign of a mix that the angles like better than the truth, so it gets a larger share.
-FALSE_CORRELATION = 3e-3
+# How often one test may doubt a clean block. A block meets about five, so 1 in 1000 is doubted.
+FALSE_ALARM = 2e-4
+# Gaussian symbols have no lattice to vouch for them. Their correlation, and their power beside their first
+# symbols, are the only signs of a mix that the angles like better than the truth, so each gets more.
+FALSE_MIX = 3e-3
 
 # How often a wrong mix of QAM users may lie on the lattice too. The search need not pick it.
 FALSE_FIT = 0.01
@@ -70,6 +71,8 @@ HARMLESS_HEAD_MISS = 0.25
 # What true pilots may add to the beams' cost, in nats. A blind fit saves some by chance for each user, and
 # more for each pair that the angles do not separate.
 PILOT_PRICE_PER_USER, PILOT_PRICE_PER_MIXED_PAIR = 20.0, 16.0
+# By how many nats the beams may prefer the conjugates of true pilots, as they would if I and Q were swapped.
+SWAP_PRICE, SWAP_PRICE_PER_MIXED_PAIR = 10.0, 2.0
 # In a slot, the share of its pilots' power that a user's channel may get wrong, -20 dB, beyond the multiple
 # of the noise that a few pilots may show by chance.
 MOST_PILOT_MISS, PILOT_CHANCE = 0.01, 3.0

@@ -38,6 +38,7 @@ def examine(
     variance: Tensor,
     constellation: Constellation | Sequence[Constellation],
     head: Tensor | None = None,
+    hidden: Tensor | float = 1.0,
 ) -> Oddities:
     """Test the payload that was found. It waits for no device.
 
@@ -46,6 +47,7 @@ def examine(
         variance: Of the error in each of ``x``, ``(B, K, 1 or T)``.
         constellation: One for all users, or a QAM for each.
         head: The known symbols ``(..., K, P)``. Their errors are in the gain of a Gaussian user.
+        hidden: The factor ``(B, K, K)`` by which the fit has shrunk each pair's squared correlation.
     """
     users, length = x.shape[-2:]
     nothing = torch.zeros_like(variance[..., 0], dtype=torch.bool)
@@ -61,9 +63,11 @@ def examine(
         lost, uneven = _is_unsteady(power(x)), nothing
         if head is not None and head.shape[-1]:
             gain_variance = variance.mean(-1) / power(head).sum(-1)
-    level = power(x).mean(-1)
-    rare = 2 * users * chance.of_power(level, 1 / (1 / length + 2 * gain_variance)) < limits.FALSE_ALARM
-    return Oddities(lost, uneven, _is_dependent(x, is_qam), rare & _power_matters(level))
+    samples = 1 / (1 / length + 2 * gain_variance)
+    is_off = _is_off_unit_power(
+        power(x).mean(-1), samples, limits.FALSE_ALARM if is_qam else limits.FALSE_MIX
+    )
+    return Oddities(lost, uneven, _is_dependent(x, is_qam, hidden), is_off)
 
 
 def misses_head(opening: Tensor, variance: Tensor, alphabet: Constellation, head: Tensor) -> Tensor:
@@ -133,7 +137,13 @@ def _is_uneven(saved: Tensor, length: int) -> Tensor:
     return (rare > -math.log(limits.FALSE_ALARM)) & (saved > limits.HARMLESS_SAVING * length)
 
 
-def _is_dependent(x: Tensor, is_qam: bool) -> Tensor:
+def _is_off_unit_power(level: Tensor, samples: Tensor | float, false_alarm: float) -> Tensor:
+    # Chance in the symbols skews the power downwards, and an error in the gain upwards.
+    likelier = chance.of_power(level, samples).maximum(chance.of_power(1 / level, samples))
+    return (2 * level.shape[-1] * likelier < false_alarm) & _power_matters(level)
+
+
+def _is_dependent(x: Tensor, is_qam: bool, hidden: Tensor | float) -> Tensor:
     users, length = x.shape[-2:]
     unit = x * power(x).sum(-1, keepdim=True).rsqrt()
     others = 1 - torch.eye(users, dtype=x.real.dtype, device=x.device)
@@ -141,24 +151,25 @@ def _is_dependent(x: Tensor, is_qam: bool) -> Tensor:
 
     def is_correlated(squared: Tensor, samples: float, false_alarm: float) -> Tensor:
         strongest = squared.amax(-1)
-        return (chance.of_correlation(strongest, samples) < false_alarm) & (
-            strongest > limits.HARMLESS_CORRELATION**2
-        )
+        is_rare = chance.of_correlation(strongest, samples) < false_alarm
+        return is_rare & (strongest > limits.HARMLESS_CORRELATION**2)
 
-    with_past = torch.stack(
-        [unit.sum(-1) / math.sqrt(length), (unit[..., 1:] * unit[..., :-1].conj()).sum(-1)], -1
+    with_constant, with_last = (
+        unit.sum(-1) / math.sqrt(length),
+        (unit[..., 1:] * unit[..., :-1].conj()).sum(-1),
     )
-    found = is_correlated(power(with_past), length, limits.FALSE_ALARM / (2 * users))
-    found = found | is_correlated(power(unit @ unit.mH) * others, length, limits.FALSE_CORRELATION / pairs)
-    if is_qam:
-        # Users of a smaller constellation can add up to a larger one, and still be uncorrelated: BPSK's
-        # a + jb and a - jb are each other's conjugates, and QPSK's 2a + b is weak whenever a - 2b is strong.
-        swing = power(unit) - 1 / length
-        swing = swing / swing.norm(dim=-1, keepdim=True).clamp_min(0.01 / math.sqrt(length))
-        found = found | is_correlated(
-            power(unit @ unit.mT) * others, length, limits.FALSE_ALARM / (2 * pairs)
-        )
-        found = found | is_correlated(
-            (swing @ swing.mT).square() * others, length / 2, limits.FALSE_ALARM / (2 * pairs)
-        )
-    return found
+    found = is_correlated(
+        power(torch.stack([with_constant, with_last], -1)), length, limits.FALSE_ALARM / (2 * users)
+    )
+    between = power(unit @ unit.mH) * others * hidden
+    if not is_qam:
+        return found | is_correlated(between, length, limits.FALSE_MIX / pairs)
+    # Users of a smaller constellation can add up to a larger one, and still be uncorrelated: BPSK's a + jb
+    # and a - jb are each other's conjugates, and QPSK's 2a + b is weak whenever a - 2b is strong.
+    between = between.maximum(power(unit @ unit.mT) * others)
+    swing = power(unit) - 1 / length
+    swing = swing / swing.norm(dim=-1, keepdim=True).clamp_min(0.01 / math.sqrt(length))  # QPSK has none
+    in_power, false_alarm = (swing @ swing.mT).square() * others, limits.FALSE_ALARM / (3 * pairs)
+    return (
+        found | is_correlated(between, length, false_alarm) | is_correlated(in_power, length / 2, false_alarm)
+    )

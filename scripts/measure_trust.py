@@ -1,0 +1,261 @@
+"""How often a block is wrong and yet ok, under faults that a fit can hide. For docs/results/receiver.md.
+
+Each fault is tried in a plain setting, and in random variations of the array, K, T, SNR, channel and frame.
+"""
+
+import argparse
+import itertools
+import random
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbcse import ULA, URA, BlindReceiver, Frame, LensArray, LinearArray, metrics, simulate
+from torchbcse.baselines import orthogonal_pilots
+
+ARRAYS = {
+    "ula16": ULA(16),
+    "ula32": ULA(32),
+    "ula64": ULA(64),
+    "panel": URA(6, 6),
+    "lens": LensArray(32),
+    "irregular": LinearArray.irregular(32),
+}
+QAM = ("qpsk", "16qam", "64qam")
+FRAMES = ("reference", "labels", "pilots", "none")
+
+
+@dataclass(frozen=True)
+class Setting:
+    constellation: str
+    array: str = "ula32"
+    users: int = 3
+    length: int = 100
+    snr_db: float = 25.0
+    frame: str = "reference"
+    is_rich: bool = False  # i.i.d. channels, which have no angles
+    counts_users: bool = False
+
+
+class Link(NamedTuple):
+    """Blocks before the fault. A fault changes some of these, and ``y = h @ x + noise`` follows."""
+
+    h: Tensor
+    x: Tensor
+    noise: Tensor
+    known: int  # symbols at the start of x
+
+
+class Spoiled(NamedTuple):
+    y: Tensor
+    x: Tensor | None  # what should be found; None if symbols were lost, or are of another constellation
+
+
+class Fault(NamedTuple):
+    spoil: Callable[[Link], Spoiled]
+    constellations: tuple[str, ...]  # that the receiver assumes
+    frames: tuple[str, ...] = FRAMES
+    lengths: tuple[int, ...] = (100, 48, 64, 200)  # the first of each of these is the plain setting's
+
+
+def intact(link: Link) -> Spoiled:
+    return Spoiled(link.h @ link.x + link.noise, link.x)
+
+
+def lost(link: Link) -> Spoiled:
+    return Spoiled(intact(link).y, None)
+
+
+def shared_channel(share: complex) -> Callable[[Link], Spoiled]:
+    def spoil(link: Link) -> Spoiled:
+        link.h[..., 1] = share * link.h[..., 0] + 0.87 * link.h[..., 1]
+        return intact(link)
+
+    return spoil
+
+
+def dropped(fill: str, count: int) -> Callable[[Link], Spoiled]:
+    def spoil(link: Link) -> Spoiled:
+        y, gap = intact(link).y, slice(20, 20 + count)
+        y[..., gap] = {"zeros": 0 * y[..., gap], "held": y[..., 19:20], "noise": link.noise[..., gap]}[fill]
+        return Spoiled(y, None)
+
+    return spoil
+
+
+def no_reference(link: Link) -> Spoiled:
+    link.x[..., 0] = 0
+    return lost(link)
+
+
+def sent_as(name: str) -> Callable[[Link], Spoiled]:
+    """The payload is of another constellation. Its first symbols are as the receiver expects, if they fit."""
+
+    def spoil(link: Link) -> Spoiled:
+        blocks, users, length = link.x.shape
+        other = simulate(
+            ULA(users + 1),
+            users,
+            blocks=blocks,
+            block_length=length,
+            constellation=name.replace("bpsk", "qpsk"),
+            seed=random.getrandbits(32),
+        ).x
+        other = other.real * (1 + 1j) if name == "bpsk" else other
+        if link.known:
+            other[..., : link.known] = link.x[..., : link.known] / link.x[..., :1] * other[..., :1]
+        return lost(link._replace(x=other))
+
+    return spoil
+
+
+def repeating(period: int) -> Callable[[Link], Spoiled]:
+    def spoil(link: Link) -> Spoiled:
+        later = torch.arange(10, link.x.shape[-1])
+        link.x[..., later] = link.x[..., 10 - period + later % period]
+        return intact(link)
+
+    return spoil
+
+
+def silent(count: int) -> Callable[[Link], Spoiled]:
+    def spoil(link: Link) -> Spoiled:
+        link.x[:, 0, -count:] = 0
+        return lost(link)
+
+    return spoil
+
+
+def swapped(link: Link) -> Spoiled:
+    return Spoiled(1j * intact(link).y.conj(), link.x)
+
+
+def late(link: Link) -> Spoiled:
+    return lost(link._replace(x=link.x.roll(-1, -1)))
+
+
+GAUSSIAN, ALL, NAMED = ("gaussian",), ("gaussian", *QAM), FRAMES[:3]
+FAULTS = {
+    "None, Gaussian": Fault(intact, GAUSSIAN),
+    "None, QAM": Fault(intact, QAM),
+    "Half of one channel in another": Fault(shared_channel(0.5), GAUSSIAN, NAMED),
+    "Half of one channel in another, times j": Fault(shared_channel(0.5j), GAUSSIAN),
+    "4 samples zero": Fault(dropped("zeros", 4), ALL),
+    "1 sample zero": Fault(dropped("zeros", 1), ALL),
+    "2 samples held": Fault(dropped("held", 2), ALL),
+    "4 samples of noise alone": Fault(dropped("noise", 4), ALL),
+    "0 in place of the reference": Fault(no_reference, ALL, NAMED),
+    "QPSK read as a denser QAM": Fault(sent_as("qpsk"), ("16qam", "64qam", "256qam")),
+    "16QAM read as another QAM": Fault(sent_as("16qam"), ("64qam", "qpsk", "256qam")),
+    "BPSK read as QAM": Fault(sent_as("bpsk"), QAM[:2]),
+    "Very short blocks": Fault(intact, QAM[:2], lengths=(6, 4, 8, 12, 16, 24)),
+    "Constant from symbol 10": Fault(repeating(1), (*QAM[:2], "gaussian")),
+    "A period of 5 from symbol 10": Fault(repeating(5), (*QAM[:2], "gaussian")),
+    "A user silent for 30 symbols": Fault(silent(30), (*QAM, "gaussian")),
+    "A user silent for 6 symbols": Fault(silent(6), (*QAM, "gaussian")),
+    "I and Q swapped, chirped pilots": Fault(swapped, (*QAM[:2], "gaussian"), ("pilots",)),
+    "One symbol late, labels or pilots": Fault(late, ALL, FRAMES[1:3]),
+    "One symbol late, reference alone": Fault(late, ("16qam", "64qam", "gaussian"), FRAMES[:1]),
+}
+
+
+def plain(fault: Fault) -> Setting:
+    return Setting(fault.constellations[0], length=fault.lengths[0], frame=fault.frames[0])
+
+
+def variations(fault: Fault) -> Iterator[Setting]:
+    while True:
+        constellation, length = random.choice(fault.constellations), random.choice(fault.lengths)
+        yield Setting(
+            constellation,
+            array=random.choice(list(ARRAYS)),
+            users=min(random.choice((2, 3, 4, 6)), length - 2),
+            length=length,
+            snr_db=random.choice((10, 15, 20, 30, 40)),
+            frame=random.choice(fault.frames),
+            is_rich=constellation != "gaussian" and random.random() < 0.3,
+            counts_users=random.random() < 0.25,
+        )
+
+
+def receiver_for(setting: Setting) -> BlindReceiver:
+    frame: dict[str, Any] = {
+        "reference": {},
+        "labels": {"labels": True},
+        "pilots": {"pilots": orthogonal_pilots(setting.users, chirp=True)},
+        "none": {"reference": None},
+    }[setting.frame]
+    count: dict[str, Any] = {"max_users" if setting.counts_users else "num_users": setting.users}
+    return BlindReceiver(ARRAYS[setting.array], constellation=setting.constellation, **count, **frame)
+
+
+def is_wrong(found: Tensor, sent: Tensor | None, frame: Frame) -> Tensor:
+    """Whether each block has failed, has over 1 % of wrong symbols, or has its users under the wrong IDs."""
+    if sent is None:
+        return torch.ones(len(found), dtype=torch.bool)
+    order, name = metrics.match_users(found, sent), frame.constellation.name
+    misnamed = (order != torch.arange(frame.num_users)).any(-1) & frame.identifies_users
+    if name == "gaussian":
+        return misnamed | (metrics.aligned_nmse(found, sent) > metrics.FAILURE_DB)
+    found = found.take_along_dim(order.unsqueeze(-1), -2)
+    turns = [1] if frame.overhead else [1, 1j, -1, -1j]
+    errors = torch.stack([frame.constellation.decide(turn * found).sub(sent).abs() > 1e-3 for turn in turns])
+    return misnamed | (errors[..., frame.overhead :].double().mean(-1).amin(0).mean(-1) > 0.01)
+
+
+def trial(fault: Fault, setting: Setting, blocks: int) -> tuple[Tensor, Tensor]:
+    """Which blocks are wrong, and which are ok."""
+    receiver, seed = receiver_for(setting), random.getrandbits(32)
+    shape, generator = (
+        (blocks, receiver.array.num_antennas, setting.users),
+        torch.Generator().manual_seed(seed),
+    )
+    sent = simulate(
+        receiver.array,
+        setting.users,
+        blocks=blocks,
+        block_length=setting.length,
+        snr_db=setting.snr_db,
+        frame=receiver.frame,
+        channel=torch.randn(shape, dtype=torch.complex64, generator=generator) if setting.is_rich else None,
+        seed=seed,
+    )
+    spoiled = fault.spoil(Link(sent.h, sent.x, sent.y - sent.h @ sent.x, receiver.frame.overhead))
+    estimate = receiver(spoiled.y)
+    return is_wrong(estimate.x, spoiled.x, receiver.frame), estimate.ok
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blocks", type=int, default=200, help="in the plain setting")
+    parser.add_argument("--variations", type=int, default=20, help="of 20 blocks each")
+    parser.add_argument("--seed", type=int, default=2024)
+    parser.add_argument("--only", default="", help="the faults whose name holds this text")
+    parser.add_argument(
+        "--verbose", action="store_true", help="name each setting with a wrong block that is ok"
+    )
+    options = parser.parse_args()
+    print("| Fault | Wrong | And ok | Ok among right | Variations: wrong | And ok | Ok among right |")
+    print("|---" * 7 + "|")
+    for name, fault in FAULTS.items():
+        if options.only not in name:
+            continue
+        random.seed(f"{options.seed} {name}")
+        varied = list(itertools.islice(variations(fault), options.variations))
+        cells = []
+        for settings, blocks in (([plain(fault)], options.blocks), (varied, 20)):
+            trials = [trial(fault, setting, blocks) for setting in settings]
+            for setting, (wrong, ok) in zip(settings, trials, strict=True):
+                if options.verbose and (wrong & ok).any():
+                    print(f"  {int((wrong & ok).sum())} of {blocks}: {setting}")
+            wrong, ok = (torch.cat(parts) for parts in zip(*trials, strict=True))
+            right = f"{ok[~wrong].double().mean():.1%}" if not wrong.all() else ""
+            cells += [f"{int(wrong.sum())} of {len(wrong)}", str(int((wrong & ok).sum())), right]
+        print("|", " | ".join([name, *cells]), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
