@@ -214,17 +214,18 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
     def pretrained(
         cls, array: AntennaArray, num_users: int, *, name: str = checkpoints.DEFAULT_SCHEDULE, **settings: Any
     ) -> "AEMMP":
-        """A learned model that ships in the package; it takes any array and size.
+        """A learned model that ships in the package, for any ``array`` and ``num_users``.
 
-        ``"refined"`` has the searched start, the unmixing step and a network prior; ``"unrolled"`` is the
-        same from the paper's random start. ``"searched"`` and ``"random"`` are schedules alone, for those
-        starts. docs/training.md lists the ablation's others. ``settings`` go to ``AEMMP``.
+        The ``name`` ``"refined"`` has the searched start, the unmixing step and a network prior;
+        ``"unrolled"`` is the same from the paper's random start. ``"searched"`` and ``"random"`` are
+        schedules alone, for those starts. docs/training.md lists the ablation's others. ``settings`` go to
+        ``AEMMP``.
         """
         return cls.load(checkpoints.shipped(name), array=array, num_users=num_users, **settings)
 
     @classmethod
     def load(cls, path: str | PathLike[str], **settings: Any) -> "AEMMP":
-        """Open a file from ``save`` or from training, in ``eval`` mode. It runs no pickled code.
+        """Open ``path``, from ``save`` or from training, in ``eval`` mode. It runs no pickled code.
 
         ``settings`` replace stored arguments. ``array=`` also gives the model that array's default grid.
         A file names a class of your own, but cannot import it: pass an instance as ``prior=``, ``damping=``
@@ -246,7 +247,10 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         return model.eval()
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the settings, the grid, the schedule and all networks' weights, whole or not at all."""
+        """Write the settings, the grid, the schedule and all networks' weights, whole or not at all.
+
+        A ``path`` that ends in ``.json`` gets plain text. Only ``overwrite`` replaces a file that exists.
+        """
         checkpoints.write(checkpoints.describe(self), path, overwrite)
 
     def flattened(self) -> "AEMMP":

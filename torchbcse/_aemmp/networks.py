@@ -70,7 +70,10 @@ class LearnedPrior(Prior):
 
 
 class LearnedDamping(nn.Module):
-    """Scales the schedule's damping by what the block's state suggests. It starts as the schedule."""
+    """Scales the schedule's damping by what the block's state suggests. It starts as the schedule.
+
+    ``width`` is the number of hidden values for each block.
+    """
 
     def __init__(self, width: int = 16) -> None:
         super().__init__()
@@ -78,7 +81,7 @@ class LearnedDamping(nn.Module):
         self.first, self.last = nn.Linear(len(FEATURES), width), _starting_at_zero(width, 4)
 
     def forward(self, weights: Tensor, features: Tensor) -> Tensor:
-        """Weights ``(B, 4)``, from the schedule's and from ``AEMMP.DAMPING_FEATURES`` ``(B, 10)``."""
+        """New ``weights`` ``(B, 4)``, given ``features`` ``(B, 10)``: see ``AEMMP.DAMPING_FEATURES``."""
         position, ratios = features.detach().split([2, len(FEATURES) - 2], -1)
         change = self.last(silu(self.first(torch.cat([2 * position - 1, ratios / 2 + 1], -1))))
         return (weights * change.tanh().exp()).minimum(weights.clamp_min(_MOST_DAMPING))

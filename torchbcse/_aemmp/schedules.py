@@ -86,7 +86,7 @@ class Schedule(SettingsInState):
             self.register_parameter(name, nn.Parameter(offsets, requires_grad=False))
 
     def unfreeze(self, names: Iterable[str] = NAMES) -> "Schedule":
-        """Let the named schedules learn, and freeze the others."""
+        """Let the schedules in ``names`` learn, and freeze the others."""
         names = [names] if isinstance(names, str) else names
         chosen = [check_choice("a schedule", name, self.NAMES) for name in names]
         for name in self.NAMES:
@@ -96,7 +96,7 @@ class Schedule(SettingsInState):
         return self
 
     def values(self, snr_db: float = _CENTRE_SNR_DB) -> dict[str, Tensor]:
-        """Each schedule for a block of this SNR; ``damping`` is ``(rounds, layers, 4)``."""
+        """Each schedule for a block with an SNR of ``snr_db`` dB; ``damping`` is ``(rounds, layers, 4)``."""
         snr = self.get_parameter("damping").new_full((1,), snr_db)
         return {name: self._value(name, snr)[0].detach() for name in self.NAMES}
 
@@ -155,7 +155,7 @@ class Unmixing(SettingsInState):
             self.register_parameter(name, nn.Parameter(offsets, requires_grad=False))
 
     def values(self, snr_db: float = _CENTRE_SNR_DB) -> dict[str, Tensor]:
-        """Each schedule for a block of this SNR, ``(rounds - 1,)``."""
+        """Each schedule for a block with an SNR of ``snr_db`` dB, ``(rounds - 1,)``."""
         values = self(self.get_parameter("size").new_full((1,), snr_db))
         return {name: value[0].detach() for name, value in zip(self.NAMES, values, strict=True)}
 

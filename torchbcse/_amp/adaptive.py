@@ -14,7 +14,8 @@ class AdaptiveDamping:
     """Paper damping. The step is the weight of the new value, and starts each round at ``minimum``.
 
     A layer is accepted if its cost is no worse than the worst of the last ``window`` accepted ones, or if
-    the step is at its minimum. The step is then multiplied by ``growth``, and otherwise by ``shrink``.
+    the step is at its minimum. The step is then multiplied by ``growth``, and otherwise by ``shrink``. It
+    never passes ``maximum``.
     """
 
     minimum: float = 0.05

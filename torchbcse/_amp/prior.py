@@ -17,14 +17,16 @@ class Prior(nn.Module):
     def refine(self, belief: Belief) -> Belief:
         """Change the ``variance``, ``logit``, ``leverage`` or ``beam_leverage``, for the next round only.
 
-        It is called between rounds. EM goes on from its own values, whatever this returns.
+        It is called between rounds, with the ``belief`` that EM holds. EM goes on from its own values,
+        whatever this returns.
         """
         return belief
 
     def denoise(self, q: Tensor, v_q: Tensor, belief: Belief) -> tuple[Tensor, Tensor]:
         """The posterior mean (complex) and variance of S in every layer, eqs. (42a)-(42c) and (57d).
 
-        ``q`` is S in complex Gaussian noise of variance ``v_q``. All four are ``(B, K, L)``.
+        ``q`` is S in complex Gaussian noise of variance ``v_q``. All four are ``(B, K, L)``. ``belief`` is
+        what ``refine`` returned for this round.
         """
         posterior = denoise_channel(Planes.of(q), v_q, belief.variance, belief.logit)
         return posterior.mean.complex(), posterior.variance

@@ -18,7 +18,7 @@ from torchbcse._receiver.tables import Tables
 from torchbcse._tensors import marked, take_blocks
 from torchbcse._trust import limits
 from torchbcse._trust.leakage import leakage_left
-from torchbcse._trust.separation import lattice_confirms, pilots_confirm
+from torchbcse._trust.separation import lattice_confirms, left_open, pilots_confirm
 from torchbcse._trust.symbols import examine, lacks_noise, misses_head
 from torchbcse._unmixing.beams import Beams
 from torchbcse._unmixing.newton import from_unmixer
@@ -100,17 +100,17 @@ def _doubt(
     confirmed = lattice_confirms(view, spread[..., 0], alphabet) | pilots_confirm(head)
     index = marked(~confirmed & (doubt == Doubt.NONE))
     if len(index):
-        mixed = ~_angles_confirm(take_blocks(separated, index), view[index], beams)
-        doubt[index] = first_doubt((mixed, Doubt.UNCONFIRMED))
+        among = _mixed_in_angle(take_blocks(separated, index), view[index], beams)
+        confirmed = lattice_confirms(view[index], spread[index, :, 0], alphabet, among)
+        doubt[index] = first_doubt((~confirmed, Doubt.UNCONFIRMED))
     return doubt
 
 
-def _angles_confirm(separated: Separated, view: Tensor, beams: Beams) -> Tensor:
-    """Whether the angles alone would split the users as ``view`` ``(B, K, T)`` does, ``(B,)``."""
+def _mixed_in_angle(separated: Separated, view: Tensor, beams: Beams) -> Tensor:
+    """The users ``(B, K)`` that the angles alone would not split as ``view`` ``(B, K, T)`` does."""
     subspace = signal_subspace(separated.y, view.shape[-2])
     sent = view if separated.track is None else view * separated.track
-    leakage = leakage_left(seen_through(beams, subspace), from_unmixer(sent @ subspace.v.mH))
-    return leakage.amax(-1) < limits.CONFIRMING_LEAKAGE
+    return left_open(leakage_left(seen_through(beams, subspace), from_unmixer(sent @ subspace.v.mH)))
 
 
 def _with_shortlist(llr: Tensor, candidates: Shortlist, alphabet: Constellation) -> Tensor:

@@ -32,14 +32,14 @@ def hidden_correlation(curvature: Tensor, length: int) -> Tensor:
 
 
 def leakage_left(beamspace: Beamspace, split: Split) -> Tensor:
-    """The share ``(B, K)`` of each row that is other users' symbols, in a split that may not have converged.
+    """``predict_leakage`` ``(B, K, K)``, for a split that may not have converged.
 
     That is what the beams leave open, plus the step that they would still take.
     """
     channels = beam_channels(beamspace, split.mixer, FINAL_FLOOR)
     cost = channels.plus(gaussian_symbol_terms(split.unmixer, beamspace.length))
     step = newton_step(cost, beamspace.antennas + beamspace.length)
-    return (predict_leakage(beamspace, split.mixer, channels.curvature) + power(step)).sum(-1)
+    return predict_leakage(beamspace, split.mixer, channels.curvature) + power(step)
 
 
 def predict_leakage(

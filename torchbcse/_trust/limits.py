@@ -14,11 +14,15 @@ FALSE_ALARM = 2e-4
 # symbols, are the only signs of a mix that the angles like better than the truth, so each gets more.
 FALSE_MIX = 3e-3
 
+# --- Can the block confirm its fit?
+
 # How often a wrong mix of QAM users may lie on the lattice too. The search need not pick it.
 FALSE_FIT = 0.01
 
-# Angles vouch for a short QAM block if they leave each user this much leakage. A wrong fit has 0.2 or more.
+# In a short QAM block, angles vouch for a pair of users that leak less than this. A wrong fit leaks 0.2.
 CONFIRMING_LEAKAGE = 0.05
+# Pilots vouch for all users if no mix of them is weaker than this: their correlations' least eigenvalue.
+INDEPENDENT_PILOTS = 0.01
 
 # --- Do the found symbols look like the assumed ones?
 

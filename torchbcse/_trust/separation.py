@@ -19,7 +19,6 @@ from torchbcse._unmixing.newton import from_unmixer
 # a + b - c is a QPSK symbol for 9 in 16 of all triples, and a symbol of a denser QAM a little less often.
 _STAYS_ON_LATTICE = 9 / 16
 _MOST_FITS_TRIED = 1e5  # in effect, by a search that takes Newton steps from a few dozen starts
-_INDEPENDENT = 0.01  # the least eigenvalue of the pilots' correlations
 _SPARE_TIMES = 64  # beyond K; far more than any fit needs
 
 
@@ -28,35 +27,46 @@ def is_mixed(leakage: Tensor, noise: Tensor, most: float = limits.MOST_LEAKAGE) 
     return leakage.mean(-1) > most + limits.LEAKAGE_PER_NOISE * noise.mean(-1)
 
 
-def lattice_confirms(x: Tensor, scatter: Tensor, alphabet: Constellation) -> Tensor:
+def lattice_confirms(
+    x: Tensor, scatter: Tensor, alphabet: Constellation, among: Tensor | None = None
+) -> Tensor:
     """Whether no wrong mix of users is likely to lie on the lattice as ``x`` ``(B, K, T)`` does, ``(B,)``.
 
     A row has K free weights, so it fits any K symbol times. Only the others test it, and only those that
-    are no multiple of an earlier one. ``scatter`` ``(B, K)`` is each row's mean squared distance to it.
+    are no multiple of an earlier one.
+
+    Args:
+        scatter: Each row's mean squared distance to the lattice, ``(B, K)``.
+        among: The users that may be mixed, bool ``(B, K)``; by default all.
     """
-    users, length = x.shape[-2:]
-    points, most_exponent = 2**alphabet.bits_per_symbol, 16  # keeps powers of ``points`` small
-    columns = alphabet.decide(x[..., : users + _SPARE_TIMES])
+    among = torch.ones_like(scatter) if among is None else among.to(scatter)
+    users, points = among.sum(-1), 2.0**alphabet.bits_per_symbol
+    columns = alphabet.decide(x[..., : x.shape[-2] + _SPARE_TIMES]) * among.unsqueeze(-1)
     columns = columns * power(columns).sum(-2, keepdim=True).rsqrt()
     distinct = (~(power(columns.mH @ columns) > 1 - 1e-4).triu(1).any(-2)).sum(-1)
     # Sums of two or three users, each with its quarter turn, that may lie on the lattice exactly.
-    sums = 4 * math.comb(users, 2) + 16 * math.comb(users, 3)
-    needed = math.log(max(sums, 1) / limits.FALSE_FIT) / -math.log(_STAYS_ON_LATTICE)
+    pairs = users * (users - 1) / 2
+    sums = 4 * pairs + 16 * pairs * (users - 2) / 3
+    needed = (sums / limits.FALSE_FIT).log() / -math.log(_STAYS_ON_LATTICE)
     # Two or three users have few distinct columns, and no sum fits more than its share of them.
-    needed = min(needed, _STAYS_ON_LATTICE * points ** min(users - 1, most_exponent))
+    needed = needed.minimum(_STAYS_ON_LATTICE * points ** (users - 1))
     # Any other mix comes as near by luck alone: at each time, with the share of a cell that is so near.
-    luck = (math.pi * math.e * scatter.amax(-1) / (2 * alphabet._half_gap) ** 2).clamp_max(1)
-    fits = min(points ** min(users, most_exponent), _MOST_FITS_TRIED)
-    return (distinct > needed) & ((fits * luck ** (length - users) < limits.FALSE_FIT) | (users == 1))
+    luck = (math.pi * math.e * (scatter * among).amax(-1) / (2 * alphabet._half_gap) ** 2).clamp_max(1)
+    lucky_fits = (points**users).clamp_max(_MOST_FITS_TRIED) * luck ** (x.shape[-1] - users)
+    return (users < 2) | ((distinct > needed) & (lucky_fits < limits.FALSE_FIT))
+
+
+def left_open(leakage: Tensor) -> Tensor:
+    """The users ``(B, K)`` that give or take too much ``leakage`` ``(B, K, K)`` to count as separated."""
+    return ~(leakage.maximum(leakage.mT).amax(-1) < limits.CONFIRMING_LEAKAGE)
 
 
 def pilots_confirm(head: Tensor) -> Tensor:
     """Whether the users' known symbols ``(B, K, P)`` are independent, so that no mix has them; ``(B,)``."""
     unit = head * power(head).sum(-1, keepdim=True).rsqrt()
-    root = torch.linalg.cholesky_ex(
-        unit @ unit.mH - _INDEPENDENT * torch.eye(head.shape[-2], dtype=head.dtype, device=head.device)
-    )
-    return (root.info == 0) & (head.shape[-1] >= head.shape[-2])
+    users, known = head.shape[-2:]
+    least = limits.INDEPENDENT_PILOTS * torch.eye(users, dtype=head.dtype, device=head.device)
+    return (torch.linalg.cholesky_ex(unit @ unit.mH - least).info == 0) & (known >= users)
 
 
 @torch.no_grad()
@@ -69,12 +79,13 @@ def is_trustworthy(x: Tensor, subspace: Subspace, beamspace: Beamspace, frame: F
     unmixer = x @ subspace.v.mH / length
     view, split = unmixer @ subspace.v, from_unmixer(unmixer)
     noise = row_noise(subspace, beamspace, split.unmixer)
-    leakage = leakage_left(beamspace, split)
+    by_pair = leakage_left(beamspace, split)
+    leakage = by_pair.sum(-1)
     variance = (noise + leakage).clamp_max(1).unsqueeze(-1)
     if alphabet.bits_per_symbol:
         scatter = power(view - alphabet.decide(view)).mean(-1)
         fits = scatter < limits.LATTICE_FIT * 2.0**-alphabet.bits_per_symbol
-        fits = fits & lattice_confirms(view, scatter * fits, alphabet).unsqueeze(-1)
+        fits = fits & lattice_confirms(view, scatter * fits, alphabet, left_open(by_pair)).unsqueeze(-1)
         variance = torch.where(fits.unsqueeze(-1), scatter.unsqueeze(-1), variance).clamp_min(1e-12)
         undecided = qam_posterior(view, variance, alphabet._levels(view))[1].mean(-1)
         noise, leakage = torch.where(fits, undecided, noise), leakage.masked_fill(fits, 0)

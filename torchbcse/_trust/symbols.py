@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchbcse._core.algebra import power
 from torchbcse._model.constellations import Constellation
 from torchbcse._trust import chance, limits
+from torchbcse._unmixing.newton import off_diagonal
 
 _ROUNDING = 1e-11  # a noise variance, in a block of unit power, that rounding alone can give
 
@@ -64,9 +66,8 @@ def examine(
         if head is not None and head.shape[-1]:
             gain_variance = variance.mean(-1) / power(head).sum(-1)
     samples = 1 / (1 / length + 2 * gain_variance)
-    is_off = _is_off_unit_power(
-        power(x).mean(-1), samples, limits.FALSE_ALARM if is_qam else limits.FALSE_MIX
-    )
+    false_alarm = limits.FALSE_ALARM if is_qam else limits.FALSE_MIX
+    is_off = _is_off_unit_power(power(x).mean(-1), samples, false_alarm)
     return Oddities(lost, uneven, _is_dependent(x, is_qam, hidden), is_off)
 
 
@@ -146,30 +147,23 @@ def _is_off_unit_power(level: Tensor, samples: Tensor | float, false_alarm: floa
 def _is_dependent(x: Tensor, is_qam: bool, hidden: Tensor | float) -> Tensor:
     users, length = x.shape[-2:]
     unit = x * power(x).sum(-1, keepdim=True).rsqrt()
-    others = 1 - torch.eye(users, dtype=x.real.dtype, device=x.device)
-    pairs = max(1, math.comb(users, 2))
+    with_constant = power(unit.sum(-1)) / length
+    with_last = power((unit[..., 1:] * unit[..., :-1].conj()).sum(-1))
+    on_past = _is_correlated(with_constant.maximum(with_last), length, limits.FALSE_ALARM / (2 * users))
 
-    def is_correlated(squared: Tensor, samples: float, false_alarm: float) -> Tensor:
-        strongest = squared.amax(-1)
-        is_rare = chance.of_correlation(strongest, samples) < false_alarm
-        return is_rare & (strongest > limits.HARMLESS_CORRELATION**2)
-
-    with_constant, with_last = (
-        unit.sum(-1) / math.sqrt(length),
-        (unit[..., 1:] * unit[..., :-1].conj()).sum(-1),
-    )
-    found = is_correlated(
-        power(torch.stack([with_constant, with_last], -1)), length, limits.FALSE_ALARM / (2 * users)
-    )
-    between = power(unit @ unit.mH) * others * hidden
+    others, pairs = off_diagonal(x.real[..., :1].mT), max(1, math.comb(users, 2))
+    with_other = (power(unit @ unit.mH) * others * hidden).amax(-1)
     if not is_qam:
-        return found | is_correlated(between, length, limits.FALSE_MIX / pairs)
+        return on_past | _is_correlated(with_other, length, limits.FALSE_MIX / pairs)
     # Users of a smaller constellation can add up to a larger one, and still be uncorrelated: BPSK's a + jb
     # and a - jb are each other's conjugates, and QPSK's 2a + b is weak whenever a - 2b is strong.
-    between = between.maximum(power(unit @ unit.mT) * others)
-    swing = power(unit) - 1 / length
-    swing = swing / swing.norm(dim=-1, keepdim=True).clamp_min(0.01 / math.sqrt(length))  # QPSK has none
-    in_power, false_alarm = (swing @ swing.mT).square() * others, limits.FALSE_ALARM / (3 * pairs)
-    return (
-        found | is_correlated(between, length, false_alarm) | is_correlated(in_power, length / 2, false_alarm)
-    )
+    with_other = with_other.maximum((power(unit @ unit.mT) * others).amax(-1))
+    swing = normalize(power(unit) - 1 / length, dim=-1, eps=0.01 / math.sqrt(length))  # QPSK has none
+    in_power, false_alarm = ((swing @ swing.mT).square() * others).amax(-1), limits.FALSE_ALARM / (3 * pairs)
+    on_other = _is_correlated(with_other, length, false_alarm)
+    return on_past | on_other | _is_correlated(in_power, length / 2, false_alarm)
+
+
+def _is_correlated(squared: Tensor, samples: float, false_alarm: float) -> Tensor:
+    is_rare = chance.of_correlation(squared, samples) < false_alarm
+    return is_rare & (squared > limits.HARMLESS_CORRELATION**2)

@@ -23,16 +23,15 @@ from torchbcse._unmixing.beams import Beams
 from torchbcse._unmixing.responses import Responses, realising_phases
 from torchbcse._unmixing.sparse_rows import SparseRows
 
-_WIDE_PASSES = 24
-_PRESENT = 3.0  # a user has paths where its wide average is this many times the noise
-_SHARPNESS = 6
+_WIDE_PASSES = 24  # of the smoother, which then averages about a dozen beams
+_PRESENT = 3.0  # a user has paths where that average is this many times the noise
+_SHARPNESS = 6  # of that decision
+_LEAST_VARIANCE = 0.01  # of the noise
+_TAPER_FLOOR, _TAPER_GROWTH, _MOST_TAPER_FLOOR = 0.0016, 0.6, 0.5  # of the taper's mean
 _STEPS_A_TURN = 2
 _LEAST_KEPT = 0.05
-_LEAST_VARIANCE = 0.01  # of the noise
 _SAMPLES = 256  # atoms from whose overlaps the rank is found
-# The preconditioner undoes the beams' taper down to this share of its mean, and no further than the last
-# value. That raises sidelobes, so the share grows with the channels' power over their noise.
-_TAPER_FLOOR, _TAPER_GROWTH, _MOST_TAPER_FLOOR = 0.0016, 0.6, 0.5
+_BEAMS_AT_ONCE = 128
 
 
 class Denoised(NamedTuple):
@@ -49,6 +48,7 @@ class Denoiser(NamedTuple):
 
     atoms: Tensor  # (L, N): the responses to the beams' angles, of unit norm
     beams: Tensor  # (L, N): the responses that the beams are matched to
+    taper: Tensor  # (N,), the beams' power at each antenna, over its mean
     in_real_basis: bool
     rank: float  # about how many of the N dimensions the atoms span
     smoother: Tensor | SparseRows
@@ -60,26 +60,14 @@ class Denoiser(NamedTuple):
         ``last`` is the result for nearly the same channels, from which the ``steps`` go on.
         """
         beams, antennas = self.atoms.shape
-        rank, h = self.rank, self._rows(h)
-        noise = covariance.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+        h, noise = self._rows(h), covariance.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
         signal = self._beam_variance(power(_product(h, self.beams.mH)), noise)
-        variance = signal + noise
-        taper = self.beams.abs().square().sum(0) * (antennas / beams)
-        floor = _TAPER_FLOOR * (power(h).mean(-1, keepdim=True) / noise) ** _TAPER_GROWTH
-        untaper, gamma = (
-            (taper + floor.clamp(_TAPER_FLOOR, _MOST_TAPER_FLOOR)).rsqrt(),
-            signal * (rank / beams),
-        )
-
-        outside = 2 * (1 - rank / antennas) / variance.mean(-1, keepdim=True)  # for what no beam sees
+        gamma, variance = signal * (self.rank / beams), signal + noise
 
         def system(z: Tensor) -> Tensor:
             return _product(gamma * _product(z, self.atoms.mH), self.atoms) + covariance.mT @ z
 
-        def rough_inverse(z: Tensor) -> Tensor:
-            in_beams = untaper * _product(_product(untaper * z, self.beams.mH) / variance, self.beams)
-            return in_beams + outside * z
-
+        rough_inverse = self._rough_inverse(variance, power(h).mean(-1, keepdim=True) / noise)
         dual = _conjugate_gradients(system, rough_inverse, h, last and self._rows(last.dual), steps)
         # Under the right prior, h^H z is about N. If the array is not as described, the prior takes signal
         # for noise. That makes it far larger, and then the prior is not believed.
@@ -110,6 +98,22 @@ class Denoiser(NamedTuple):
         present = (_SHARPNESS * (wide.mT / (_PRESENT * noise)).log()).sigmoid()
         return (near.mT - noise).clamp_min(0) * present + _LEAST_VARIANCE * noise
 
+    def _rough_inverse(self, variance: Tensor, snr: Tensor) -> Callable[[Tensor], Tensor]:
+        """The preconditioner: it divides each beam's output by its ``variance`` ``(B, K, L)``.
+
+        The beams' taper would hide the outer antennas, so it is undone down to a floor. That raises the
+        sidelobes, so the floor grows with each user's ``snr`` ``(B, K, 1)``.
+        """
+        floor = (_TAPER_FLOOR * snr**_TAPER_GROWTH).clamp(_TAPER_FLOOR, _MOST_TAPER_FLOOR)
+        untaper = (self.taper + floor).rsqrt()
+        unseen = 2 * (1 - self.rank / len(self.taper)) / variance.mean(-1, keepdim=True)  # by any beam
+
+        def apply(z: Tensor) -> Tensor:
+            in_beams = _product(untaper * z, self.beams.mH) / variance
+            return untaper * _product(in_beams, self.beams) + unseen * z
+
+        return apply
+
     def _rows(self, columns: Tensor) -> Tensor:
         return (to_real_basis(columns) if self.in_real_basis else columns).mT
 
@@ -123,6 +127,7 @@ class DenoiserTables(NamedTuple):
 
     atoms: NDArray[Any]
     beams: NDArray[Any]
+    taper: NDArray[Any]
     in_real_basis: bool
     rank: float
     source: Beams
@@ -131,28 +136,36 @@ class DenoiserTables(NamedTuple):
     def like(self, h: Tensor) -> Denoiser:
         """The denoiser for channels in the precision and on the device of ``h``."""
         atoms, beams = (torch.from_numpy(table) for table in (self.atoms, self.beams))
-        like = h if atoms.is_complex() else h.real
-        smoother = self.source.smoother_like(h.real)
-        wideners = (
-            [smoother] * _WIDE_PASSES if self.wide is None else [torch.from_numpy(self.wide).to(h.real)]
+        like, smoother = h if atoms.is_complex() else h.real, self.source.smoother_like(h.real)
+        wide = None if self.wide is None else torch.from_numpy(self.wide).to(h.real)
+        return Denoiser(
+            atoms=atoms.to(like),
+            beams=beams.to(like),
+            taper=torch.from_numpy(self.taper).to(h.real),
+            in_real_basis=self.in_real_basis,
+            rank=self.rank,
+            smoother=smoother,
+            wideners=[smoother] * _WIDE_PASSES if wide is None else [wide],
         )
-        return Denoiser(atoms.to(like), beams.to(like), self.in_real_basis, self.rank, smoother, wideners)
 
 
 def design_denoiser(array: AntennaArray, beams: Beams) -> DenoiserTables:
+    """The tables for ``array``, whose ``beams`` point at its default grid."""
     with on_host():
         responses = Responses(array, array.default_grid())
-        atoms = responses.in_single_precision()
+        atoms, weights = responses.in_single_precision(), torch.from_numpy(beams.weights)
         matched = torch.empty_like(atoms)
-        for part, place in zip(torch.from_numpy(beams.weights).split(128), matched.split(128), strict=True):
+        for part, place in zip(weights.split(_BEAMS_AT_ONCE), matched.split(_BEAMS_AT_ONCE), strict=True):
             columns = to_real_basis(part.mH) if responses.in_real_basis else part.mH
             place.copy_(((columns * realising_phases(columns)).real if responses.is_real else columns).mT)
+        taper = matched.norm(dim=0).square() * (array.num_antennas / len(matched))
         overlap = (atoms[:: 1 + len(atoms) // _SAMPLES] @ atoms.mH).abs().square().sum(-1).clamp_min(1)
         rank = min(len(atoms) * float(overlap.reciprocal().mean()), array.num_antennas)
-        wide = None
-        if not isinstance(beams.smoother, list):
-            wide = np.linalg.matrix_power(beams.smoother, _WIDE_PASSES).round(12)  # no denormals
-        return DenoiserTables(atoms.numpy(), matched.numpy(), responses.in_real_basis, rank, beams, wide)
+        tables = atoms.numpy(), matched.numpy(), taper.numpy()
+    wide = None
+    if not isinstance(beams.smoother, list):
+        wide = np.linalg.matrix_power(beams.smoother, _WIDE_PASSES).round(12)  # no denormals
+    return DenoiserTables(*tables, responses.in_real_basis, rank, beams, wide)
 
 
 def _product(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -17,7 +17,10 @@ from torchbcse.metrics import known_channel_estimate
 
 
 class KnownChannel(nn.Module):
-    """The known-channel bound in the form of a method. It is told the truth, and sends no known symbol."""
+    """The known-channel bound in the form of a method. It is told the truth, and sends no known symbol.
+
+    ``array``, ``num_users`` and ``constellation`` are as in ``AEMMP``.
+    """
 
     def __init__(self, array: AntennaArray, num_users: int, *, constellation: str = "gaussian") -> None:
         super().__init__()
@@ -31,7 +34,10 @@ class KnownChannel(nn.Module):
 
 
 class StartOnly(BlindBaseline):
-    """What ``AEMMP(start=start)`` starts from, so that its gain is not credited to the layers."""
+    """What ``AEMMP(start=start)`` starts from, so that its gain is not credited to the layers.
+
+    ``start`` is ``"spectral"`` or ``"searched"``. The other arguments are as in ``AEMMP``.
+    """
 
     def __init__(
         self, array: AntennaArray, num_users: int, *, start: str = "spectral", **shared: Any
