@@ -182,12 +182,13 @@ def variations(fault: Fault) -> Iterator[Setting]:
 
 
 def receiver_for(setting: Setting) -> BlindReceiver:
-    frame: dict[str, Any] = {
+    frames: dict[str, dict[str, Any]] = {
         "reference": {},
         "labels": {"labels": True},
         "pilots": {"pilots": orthogonal_pilots(setting.users, chirp=True)},
         "none": {"reference": None},
-    }[setting.frame]
+    }
+    frame = frames[setting.frame]
     count: dict[str, Any] = {"max_users" if setting.counts_users else "num_users": setting.users}
     return BlindReceiver(ARRAYS[setting.array], constellation=setting.constellation, **count, **frame)
 

@@ -65,9 +65,13 @@ def test_many_users_in_a_short_block_come_close_to_the_bound():
 
 
 def test_the_semi_blind_rival_can_denoise_too():
-    plain, helped = (SemiBlind(ULA(64), 4, denoise=denoise) for denoise in (False, True))
+    plain, helped = (
+        SemiBlind(ULA(64), 4, constellation="qpsk", denoise=denoise) for denoise in (False, True)
+    )
     sent = simulate(ULA(64), 4, blocks=8, snr_db=0, frame=plain.frame)
     assert (helped(sent.y).h - sent.h).norm() < 0.9 * (plain(sent.y).h - sent.h).norm()
+    with pytest.raises(ValueError, match="QAM"):
+        SemiBlind(ULA(64), 4, denoise=True)
 
 
 def test_gaussian_users_with_pilots_are_received_beside_an_interferer():

@@ -3,7 +3,6 @@
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torchbcse._checks import check_flag
 from torchbcse._core.algebra import lmmse, power
@@ -18,7 +17,6 @@ from torchbcse._unmixing.denoiser import DenoiserTables, design_denoiser
 from torchbcse.baselines._pilots import full_rank_frame
 
 _FEEDBACK_ROUNDS = 16
-_DENOISING_STEPS = 10
 
 
 class SemiBlind(Estimator[Estimate]):
@@ -32,7 +30,7 @@ class SemiBlind(Estimator[Estimate]):
         array: The receiving antennas, as in ``BlindReceiver``; so are ``num_users``, ``constellation`` and
             ``chunk_size``.
         pilots: Known first symbols ``(K, P)`` with independent rows; ``orthogonal_pilots(K)`` by default.
-        denoise: Whether the channels are also denoised with their angles, as ``BlindReceiver``'s are.
+        denoise: Whether the feedback denoises the channels with their angles, as ``BlindReceiver``'s does.
 
     Attributes:
         frame: What the users are expected to send; pass it to ``simulate``.
@@ -53,6 +51,8 @@ class SemiBlind(Estimator[Estimate]):
         super().__init__(array, full_rank_frame(num_users, constellation, pilots), chunk_size)
         self._pilot_inverse = torch.linalg.pinv(self.frame.head)
         if check_flag("denoise", denoise):
+            if not self.frame.constellation.bits_per_symbol:
+                raise ValueError("denoise acts in the decision feedback, so it needs a QAM constellation")
             self._denoiser = design_denoiser(array, design_beams(array)[0])
 
     @torch.no_grad()
@@ -71,21 +71,13 @@ class SemiBlind(Estimator[Estimate]):
         noise_var = subspace.noise_var.clamp_min(100 * torch.finfo(y.real.dtype).eps ** 2)
         pilot_inverse = self._pilot_inverse.to(y)
         h = subspace.b @ (subspace.v[..., : self.frame.overhead] @ pilot_inverse)
-        denoiser = self._denoiser and self._denoiser.like(y)
-        if denoiser:  # it takes the noise to be white, as it is before the projection
-            covariance = noise_var[:, None, None] * (pilot_inverse.mH @ pilot_inverse)
-            noise = denoiser(
-                y[..., : self.frame.overhead] @ pilot_inverse, covariance, _DENOISING_STEPS
-            ).noise
-            directions = normalize(subspace.b, dim=-2)
-            h = h - directions @ (directions.mH @ noise)
         # The pilots' noise is now in H, and reaches the data as more noise.
         x, error = lmmse(y, h, noise_var * (1 + power(pilot_inverse).sum()))
         alphabet = self.frame.constellation
         if alphabet.bits_per_symbol:
             gain = (1 - error).clamp_min(1e-6)
             head = self.frame._head_like(y).expand(len(y), -1, -1)
-            denoise = denoiser.in_turns() if denoiser else None
+            denoise = self._denoiser.like(y).in_turns() if self._denoiser else None
             found = feed_back(
                 y,
                 x / gain,
