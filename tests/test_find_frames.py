@@ -46,6 +46,12 @@ def test_whole_frames_are_found_between_partial_ones(frame, is_still, has_gaps):
         assert find_frames(y, frame, T).tolist() == starts
 
 
+def test_one_frame_between_two_partial_ones():
+    for seed in range(12):
+        y, starts, _ = capture(PILOTS, [0, 0, 0], seed, (4 * seed + 9, 55 - seed))
+        assert find_frames(y, PILOTS, T).tolist() == starts
+
+
 def test_a_real_radio_does_not_hide_them():
     y, starts, _ = capture(PILOTS, [150, 0, 0, 30, 1, 0], turn=0.04)
     noise = np.geomspace(0.02, 0.3, 16)[:, None] * complex_noise(*y.shape, seed=1)

@@ -110,7 +110,12 @@ def _open(path: Path, stack: ExitStack) -> StoredFile:
             from torchbcse._files.sigmf_format import open_sigmf
 
             return open_sigmf(path)
-    remedy = "save or unpack it as one, or for bare IQ samples give --sample-type (sample_type= in Python)"
-    if path.suffix == ".mat":
-        remedy = "save it with -v7 in MATLAB or Octave"
+    remedies = {
+        ".mat": "save it with -v7 in MATLAB or Octave",
+        ".csv": "save it as one",
+        ".txt": "save it as one",
+    }
+    remedy = remedies.get(
+        path.suffix, "unpack it, or for bare IQ give --sample-type (sample_type= in Python)"
+    )
     raise FileError(f"{path} is not a {_KNOWN} file; {remedy}")

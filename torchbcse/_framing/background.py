@@ -10,6 +10,7 @@ from torchbcse._framing.views import LEAST_NOISE, MOST_INTERFERERS, directions, 
 _NOISE_ROUNDS = 3
 _IMPULSE = 10.0  # times the energy of its neighbours
 _ONE_ANTENNA = 0.6  # a direction with this share on one antenna is that antenna's noise
+_FEWEST_STRETCHES = 5  # fewer may all hold one frame, whose users would pass for interferers
 _EVERYWHERE = 0.8  # how much of an interferer's direction lies among the signals of each stretch
 
 
@@ -54,11 +55,13 @@ def _noise_levels(y: np.ndarray, users: int) -> np.ndarray:
 
 def _interferers(y: np.ndarray, users: int) -> np.ndarray:
     """Directions that every stretch holds, if they are few and the users come on top of them."""
+    if len(y) < _FEWEST_STRETCHES:
+        return np.zeros((y.shape[1], 0))
     basis, power, _ = directions(y, users)
     counts = np.count_nonzero(power, -1)
     common = np.linalg.svd(np.hstack(list(basis)), full_matrices=False)[0]
     held = squared(basis.conj().mT @ common).sum(1)
-    is_usual = np.median(held, 0) > _EVERYWHERE
+    is_usual = np.quantile(held, 0.25, 0, method="lower") > _EVERYWHERE
     # On a still channel the users' directions are usual too, but a pause lacks them.
     for is_interferer in (is_usual, is_usual & (held.min(0) > _EVERYWHERE)):
         number = int(is_interferer.sum())

@@ -102,7 +102,8 @@ def search(read: Reader, samples: int, frame: Frame, block_length: int) -> Found
     neighbours = around[: len(probability)] + around[-len(probability) :]
     is_ours, may_be_ours = (evidence.head + neighbours > limit for limit in (_OUR_HEAD, _OTHER_HEAD))
     is_sure, whole = is_ours & (probability > _SURE), slice(overhang, -overhang)
-    unsure = probability[whole].sum(where=(may_be_ours & ~is_sure)[whole])
+    is_open = may_be_ours & ~is_sure & ((probability > 0.5) | (evidence.head > -_OUR_HEAD))
+    unsure = probability[whole].sum(where=is_open[whole])
     return Found(np.flatnonzero(is_sure[whole]), int(unsure + 0.5))
 
 

@@ -54,6 +54,7 @@ def _lasting(inside: np.ndarray, power: np.ndarray, core: slice) -> tuple[np.nda
     """Without directions that only a few samples hold: those are the end of a neighbouring frame."""
     energy = squared(inside[..., core])
     lasts = _MOST_PEAKINESS * energy.mean(-1) ** 2 > np.mean(energy**2, -1)
+    lasts &= energy.mean(-1) < _IMPULSE * power  # else most of its samples were taken for impulses
     order = np.argsort(~lasts, stable=True)
     inside = np.take_along_axis(inside * lasts[..., None], order[..., None], 1)
     return inside, np.take_along_axis(power * lasts, order, 1)
