@@ -44,7 +44,7 @@ def find_frames(y: Tensor | np.ndarray, frame: Frame, block_length: int) -> Tens
 
     The channel may change from frame to frame, and frames may follow each other or leave gaps. Noise,
     partial frames and frames with another head are passed over. So are frames whose start is in doubt,
-    with a warning. ``y.unfold(1, block_length, 1)[:, starts].movedim(1, 0)`` gives the blocks.
+    with a warning. The block of a start is ``y[:, start : start + block_length]``.
 
     Args:
         y: Complex samples ``(N, L)``, one per symbol, in any units.
