@@ -117,6 +117,12 @@ def test_the_survey_grants_a_flawless_block_nothing():
     assert not radio.filled.any()
 
 
+def test_the_mean_of_a_padded_payload_is_not_dc():
+    sent = simulate(ULA(24), 3, blocks=8, snr_db=20, constellation="qpsk")
+    padding = (sent.x[..., 10:11] - sent.x) * (torch.arange(100) > 10)
+    assert not surveyed(sent.y + sent.h @ padding).dc.any()
+
+
 @pytest.mark.parametrize(
     ("flaw", "share"),
     [

@@ -158,7 +158,7 @@ def _is_dc(fit: _Fit) -> Tensor:
     pulled = fit.noise.precision() @ fit.mean
     outside = (power(pulled)[..., 0] * fit.noise.levels).sum(-1, keepdim=True)
     # The signals' channels are known only so well, which lets a little of their mean through.
-    slack = 1 + (fit.mean.mH @ pulled).real[..., 0].clamp_max(1)
+    slack = 1 + (pulled.mH @ fit.noise.interference @ pulled).real[..., 0]
     return surprise(fit.times * outside / (fit.freedom * slack), fit.freedom) > chance_limit(1)
 
 
