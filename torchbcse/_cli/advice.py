@@ -14,6 +14,7 @@ def flags_for(code: int | None, options: Namespace) -> str:
         None: "--method best, which tells more",
         Doubt.TOO_FEW: "" if options.users is None else "--users; left out, they are counted",
         Doubt.TOO_MANY: "--max-users" if options.users is None else "--users",
+        Doubt.UNEXPLAINED: "--users",
         Doubt.MIXED: "--pilots and --constellation",
         Doubt.OFF_LATTICE: "--constellation",
         Doubt.UNLIKE: "--constellation",

@@ -27,7 +27,7 @@ class RadioReport:
             "unequal antenna noise": noise > _UNEQUAL_NOISE * quietest,
             "a dead antenna": (noise == 0) & noise.any(-1, keepdims=True),
             "DC": fields["dc"],
-            "interference": fields["interference_var"],
+            "interference": fields["interference_var" if is_slot else "interferers"],
             "phase noise": fields.get("phase_noise"),
             "damaged samples": fields["weight"] < _LOW_WEIGHT if is_slot else fields["damaged"],
             "clipping": fields.get("clipped"),

@@ -26,6 +26,7 @@ NOT_FOUND = (
 _SURE = 0.9  # the probability from which a start is returned
 _OUR_HEAD, _OTHER_HEAD = -1.5, -5.0  # between these, a head's evidence leaves open whose frame it is
 _NEIGHBOUR = 2.5  # the most evidence that a frame takes over from one straight before or after it
+_SHORTEST_FRAME = 16  # fewer symbols show too little of a channel
 _MOST_HEAD = 256  # symbols that are compared; more would only cost time
 _MARGIN = 8  # samples on either side of a frame that show its edges
 _BACKGROUND_STRETCHES, _LONGEST_STRETCH = 16, 1024
@@ -49,7 +50,7 @@ def find_frames(y: Tensor | np.ndarray, frame: Frame, block_length: int) -> Tens
     Args:
         y: Complex samples ``(N, L)``, one per symbol, in any units.
         frame: What the users send, such as ``receiver.frame``. Some of its users may be absent.
-        block_length: T, the symbols in a frame, its head included.
+        block_length: T, the symbols in a frame, its head included; at least 16.
 
     Returns:
         The first sample of each frame, int64 ``(F,)``, ascending, on the device of ``y``.
@@ -81,7 +82,7 @@ def why_unfindable(frame: Frame, block_length: int) -> str | None:
     if frame.overhead < 2:
         head = "a lone reference symbol" if frame.overhead else "a frame with no known symbol"
         return f"{head} cannot show where frames start, as labels or pilots of two or more symbols can"
-    if block_length < (least := max(frame.overhead + 1, 8)):
+    if block_length < (least := max(frame.overhead + 1, _SHORTEST_FRAME)):
         return f"frames of {block_length} symbols are too short to be found: that takes {least}"
     return None
 
