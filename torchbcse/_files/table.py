@@ -13,6 +13,7 @@ from torchbcse._files.text import decoded
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+ *")  # not a spreadsheet's #DIV/0!
+# What stands where a number was meant: "NaN", "#N/A", "?", "about 0", "5 mm".
 _SLIP = re.compile(r"(?i)-?(nan|inf|#.+|n/?a|null|none|\??)|(about|approx|ca)?\W*\d[\d.,]*\W*([cm]?m|\(.*)?")
 _SUMMARY = re.compile(r"(?i)\W*(total|sum|mean|average)\b")
 _MAX_BYTES = 4 << 20

@@ -79,7 +79,8 @@ class ReceiverEstimate(Estimate):
         antenna_noise: Each antenna's noise variance over ``noise_var``, ``(..., N)``; 0 if it is dead.
         dc: The constant on each antenna, complex ``(..., N)``, in the units of ``y``.
         interferers: How many signals were suppressed as no users, ``(...)``.
-        interference_var: Their power at one antenna, ``(...)``, in the units of ``y`` squared.
+        interference_var: The power of those at one antenna, and of any distortion that was suppressed with
+            them, ``(...)``, in the units of ``y`` squared.
         damaged: The times whose samples were dropped or struck by an impulse, bool ``(..., T)``.
         clipped: The share of the samples that were clipped or wild, and were filled in, ``(...)``.
     """
