@@ -57,6 +57,10 @@ class LearnedPrior(Prior):
             beam_leverage=beam_leverage,
         )
 
+    def _idles(self, round: int, num_rounds: int) -> bool:
+        is_ours = getattr(self.refine, "__func__", None) is LearnedPrior.refine
+        return not round or (is_ours and round < _IDLE_SHARE * num_rounds)
+
     def _change(self, features: Tensor, neighbours: Tensor | None) -> Tensor:
         """``(features, B, K, L)`` to ``(4, B, K, L)``."""
         hidden = _mixed(self.first, features)

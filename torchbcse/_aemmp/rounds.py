@@ -123,7 +123,7 @@ class Rounds:
             messages = start_messages(start.x, v_x, variance, problem)
         leverage = beam_leverage = None
         split = None if start.evidence is None else start.evidence.split_of(messages)
-        if overrides(self.prior, "refine", "denoise"):
+        if overrides(self.prior, "denoise") or not self.prior._idles(index, self.em_rounds):
             belief = self._belief(parameters, last or messages, split, index, start)
             for_denoiser = belief if overrides(self.prior, "denoise") else None
             problem = problem._replace(phi=belief.variance, logit_in=belief.logit, belief=for_denoiser)

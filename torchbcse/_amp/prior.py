@@ -31,6 +31,10 @@ class Prior(nn.Module):
         posterior = denoise_channel(Planes.of(q), v_q, belief.variance, belief.logit)
         return posterior.mean.complex(), posterior.variance
 
+    def _idles(self, round: int, num_rounds: int) -> bool:
+        """Whether ``refine`` leaves this round's belief as it is, so that none need be built for it."""
+        return not round or not overrides(self, "refine")
+
 
 def overrides(prior: Prior, *methods: str) -> bool:
     """Whether any of ``methods`` is the prior's own."""

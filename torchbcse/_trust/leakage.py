@@ -10,6 +10,7 @@ from torchbcse._core.algebra import power
 from torchbcse._unmixing.beam_prior import FINAL_FLOOR, Beamspace, beam_channels, beam_variance
 from torchbcse._unmixing.newton import Split, gaussian_symbol_terms, leakage_variance, newton_step
 from torchbcse._unmixing.pilot_prior import leakage_with_pilots
+from torchbcse._unmixing.sparse_rows import times_columns
 
 _OVERFIT = 3.0  # the curvature that the fit claims, over what the errors on simulated channels bear out
 _WIDE_PASSES = 8
@@ -57,7 +58,7 @@ def predict_leakage(
     variance = beam_variance(beamspace, z_power, FINAL_FLOOR)
     surroundings = variance.log()
     for _ in range(_WIDE_PASSES):
-        surroundings = beamspace.smoother @ surroundings
+        surroundings = times_columns(beamspace.smoother, surroundings)
     without_fades = (
         z_power.mT @ (beamspace.share / variance.maximum(_FADE_FILL * surroundings.exp())) + beamspace.length
     )

@@ -17,7 +17,7 @@ from torchbcse._unmixing.newton import (
     newton_step,
     with_unit_power,
 )
-from torchbcse._unmixing.sparse_rows import SparseRows
+from torchbcse._unmixing.sparse_rows import SparseRows, times_columns
 
 FINAL_FLOOR = 1e-6  # of a user's mean power per beam
 
@@ -48,7 +48,9 @@ def row_noise(subspace: Subspace, beamspace: Beamspace, unmixer: Tensor) -> Tens
 
 def beam_variance(beamspace: Beamspace, z_power: Tensor, floor: float) -> Tensor:
     """Each user's variance in each beam, from its power there; both are ``(B, L, K)``."""
-    return beamspace.smoother @ z_power + (floor * z_power.mean(-2, keepdim=True) + beamspace.noise)
+    return times_columns(beamspace.smoother, z_power) + (
+        floor * z_power.mean(-2, keepdim=True) + beamspace.noise
+    )
 
 
 def beam_channels(

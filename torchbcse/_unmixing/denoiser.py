@@ -21,7 +21,7 @@ from torchbcse._detection.feedback import Denoise
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._unmixing.beams import Beams
 from torchbcse._unmixing.responses import Responses, realising_phases
-from torchbcse._unmixing.sparse_rows import SparseRows
+from torchbcse._unmixing.sparse_rows import SparseRows, times_columns
 
 _WIDE_PASSES = 24  # of the smoother, which then averages about a dozen beams
 _PRESENT = 3.0  # a user has paths where that average is this many times the noise
@@ -91,9 +91,9 @@ class Denoiser(NamedTuple):
 
     def _beam_variance(self, seen: Tensor, noise: Tensor) -> Tensor:
         """The signal's part of the powers ``seen`` ``(B, K, L)``."""
-        wide = near = self.smoother @ seen.mT
+        wide = near = times_columns(self.smoother, seen.mT)
         for widener in self.wideners:
-            wide = widener @ wide
+            wide = times_columns(widener, wide)
         # Noise alone passes its mean in every third beam, but hardly over a wide run of beams.
         present = (_SHARPNESS * (wide.mT / (_PRESENT * noise)).log()).sigmoid()
         return (near.mT - noise).clamp_min(0) * present + _LEAST_VARIANCE * noise
