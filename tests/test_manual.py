@@ -73,7 +73,6 @@ def unnamed_arguments(function):
     ]
 
 
-@pytest.mark.xfail(reason="some docstrings are still being written")
 @pytest.mark.parametrize("path", PUBLIC_MODULES)
 def test_every_public_argument_is_named_in_its_docstring(path):
     functions = [thing for thing in public(path).values() if callable(thing)]
