@@ -46,6 +46,7 @@ def main() -> None:
         "sets", nargs="*", type=Path, help="files with H (blocks, 128, 8); 'upa' names a panel"
     )
     parser.add_argument("--blocks", type=int, default=128, help="for each model, spread over 10 to 40 dB")
+    parser.add_argument("--only", default="", help="the channels whose name holds this text")
     parser.add_argument("--seed", type=int, default=2024)
     options = parser.parse_args()
     snr_db = [SNRS_DB[block * len(SNRS_DB) // options.blocks] for block in range(options.blocks)]
@@ -53,6 +54,8 @@ def main() -> None:
     print("| Channels |", *(f"{name}: failed among ok | ok among good |" for name in names))
     print("|---" * (1 + 2 * len(names)) + "|")
     for scene, array, channel in scenes(options.sets):
+        if options.only not in scene:
+            continue
         sent = simulate(array, 8, blocks=options.blocks, snr_db=snr_db, channel=channel, seed=options.seed)
         models = [AEMMP(array, 8), *(AEMMP.pretrained(array, 8, name=name) for name in PRETRAINED)]
         estimates = [model(sent.y, grid=sent.grid) for model in models]

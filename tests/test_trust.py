@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchbcse import AEMMP, ULA, BlindReceiver, Constellation, metrics, simulate
+from torchbcse import AEMMP, ULA, URA, BlindReceiver, Constellation, metrics, simulate
 from torchbcse._trust import chance
 from torchbcse._trust.separation import lattice_confirms
 from torchbcse._trust.symbols import examine, lacks_noise
@@ -156,9 +156,12 @@ def test_256qam_is_received():
     assert torch.equal(estimate.bits, receiver.frame.constellation.demodulate(sent.x))
 
 
-@pytest.mark.parametrize("constellation", ["gaussian", "16qam"])
-def test_aemmp_doubts_mixed_users(constellation):
-    array = ULA(48)
+@pytest.mark.parametrize(
+    ("array", "constellation"),
+    [(ULA(48), "gaussian"), (ULA(48), "16qam"), (URA(12, 4), "gaussian")],
+    ids=repr,
+)
+def test_aemmp_doubts_mixed_users(array, constellation):
     h = torch.cat([simulate(array, 3, blocks=12).h, normal(8, 48, 3)])  # the last have no angles to go by
     sent = simulate(array, 3, blocks=20, channel=h, constellation=constellation)
     estimate = AEMMP.pretrained(array, 3, name="searched", constellation=constellation)(sent.y)

@@ -331,11 +331,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         users = resolve(x, self.frame, strongest_azimuth(self.array, state.angles, s))
         x, s = users.symbols(x), users.channels(s)
         converged = state.unexplained().flatten() < DIVERGED
-        ok = (
-            converged
-            & is_trustworthy(x, subspace, beamspace, self.frame)
-            & ~lacks_noise(y, subspace.noise_var)
-        )
+        ok = is_trustworthy(x, subspace, beamspace, self.frame, self.array.num_angles)
+        ok = ok & converged & ~lacks_noise(y, subspace.noise_var)
         if self.project and self.frame.constellation.bits_per_symbol:
             x = soft_decisions(x, self.frame.constellation)
         past = [replace(entry, x=users.symbols(entry.x)) for entry in past]

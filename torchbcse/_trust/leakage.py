@@ -13,6 +13,8 @@ from torchbcse._unmixing.pilot_prior import leakage_with_pilots
 from torchbcse._unmixing.sparse_rows import times_columns
 
 _OVERFIT = 3.0  # the curvature that the fit claims, over what the errors on simulated channels bear out
+# A panel's beams are few and have high sidelobes, so there AEMMP separates far better than they predict.
+AEMMP_OVERFIT = {1: _OVERFIT, 2: 0.3}  # by number of angles
 _WIDE_PASSES = 8
 _FADE_FILL = 1.5  # about a Rayleigh power's mean over its geometric mean
 _INSEPARABLE = 0.02
@@ -32,7 +34,7 @@ def hidden_correlation(curvature: Tensor, length: int) -> Tensor:
     return 1 + length / curvature + length / curvature.mT
 
 
-def leakage_left(beamspace: Beamspace, split: Split) -> Tensor:
+def leakage_left(beamspace: Beamspace, split: Split, overfit: float = _OVERFIT) -> Tensor:
     """``predict_leakage`` ``(B, K, K)``, for a split that may not have converged.
 
     That is what the beams leave open, plus the step that they would still take.
@@ -40,18 +42,22 @@ def leakage_left(beamspace: Beamspace, split: Split) -> Tensor:
     channels = beam_channels(beamspace, split.mixer, FINAL_FLOOR)
     cost = channels.plus(gaussian_symbol_terms(split.unmixer, beamspace.length))
     step = newton_step(cost, beamspace.antennas + beamspace.length)
-    return predict_leakage(beamspace, split.mixer, channels.curvature) + power(step)
+    return predict_leakage(beamspace, split.mixer, channels.curvature, overfit=overfit) + power(step)
 
 
 def predict_leakage(
-    beamspace: Beamspace, mixer: Tensor, curvature: Tensor, stiffness: Tensor | None = None
+    beamspace: Beamspace,
+    mixer: Tensor,
+    curvature: Tensor,
+    stiffness: Tensor | None = None,
+    overfit: float = _OVERFIT,
 ) -> Tensor:
     """The share ``(B, K, K)`` of user j's estimate that is user k's symbols.
 
     ``curvature`` is that of the channels' part of the cost at ``mixer``, and ``stiffness`` the pilots'.
     """
     coupling = beamspace.antennas + beamspace.length
-    curvature = curvature / _OVERFIT + beamspace.length
+    curvature = curvature / overfit + beamspace.length
     # The fit takes chance fades for empty beams, and so finds structure even in an i.i.d. channel. A pair
     # that only such fades tell apart is not separated.
     z_power = power(beamspace.basis @ mixer)

@@ -11,7 +11,7 @@ from torchbcse._detection.symbols import qam_posterior
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._trust import limits
-from torchbcse._trust.leakage import leakage_left
+from torchbcse._trust.leakage import AEMMP_OVERFIT, leakage_left
 from torchbcse._trust.symbols import examine, misses_head
 from torchbcse._unmixing.beam_prior import Beamspace, row_noise
 from torchbcse._unmixing.newton import from_unmixer
@@ -70,16 +70,19 @@ def pilots_confirm(head: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def is_trustworthy(x: Tensor, subspace: Subspace, beamspace: Beamspace, frame: Frame) -> Tensor:
-    """The whole test, ``(B,)``, for an estimator that predicts no error of its own.
+def is_trustworthy(
+    x: Tensor, subspace: Subspace, beamspace: Beamspace, frame: Frame, num_angles: int
+) -> Tensor:
+    """The whole test, ``(B,)``, for ``AEMMP``, which predicts no error of its own.
 
     ``x`` ``(B, K, T)`` is its estimate in the order and at the gain of the ``frame``, before any decisions.
+    ``num_angles`` is the array's.
     """
     alphabet, known, length = frame.constellation, frame.overhead, x.shape[-1]
     unmixer = x @ subspace.v.mH / length
     view, split = unmixer @ subspace.v, from_unmixer(unmixer)
     noise = row_noise(subspace, beamspace, split.unmixer)
-    by_pair = leakage_left(beamspace, split)
+    by_pair = leakage_left(beamspace, split, AEMMP_OVERFIT[num_angles])
     leakage = by_pair.sum(-1)
     variance = (noise + leakage).clamp_max(1).unsqueeze(-1)
     if alphabet.bits_per_symbol:
