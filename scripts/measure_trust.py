@@ -231,8 +231,8 @@ def trial(fault: Fault, setting: Setting, blocks: int) -> tuple[Tensor, Tensor]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--blocks", type=int, default=200, help="in the plain setting")
-    parser.add_argument("--variations", type=int, default=20, help="of 20 blocks each")
+    parser.add_argument("--blocks", type=int, default=100, help="in the plain setting")
+    parser.add_argument("--variations", type=int, default=10, help="of 20 blocks each")
     parser.add_argument("--seed", type=int, default=2024)
     parser.add_argument("--only", default="", help="the faults whose name holds this text")
     parser.add_argument(
