@@ -182,6 +182,51 @@ def test_a_smaller_constellation_mends_distortion_and_interference(doubt):
         assert receiver(y).doubt.tolist() == [expected] * 2
 
 
+def test_a_mean_that_was_already_removed_is_fitted_like_dc():
+    receiver = BlindReceiver(ARRAY, 4, constellation="64qam", labels=True)
+    sent = send(receiver.frame, blocks=2, snr_db=30)
+    estimate = receiver(sent.y - sent.y.mean(-1, keepdim=True))
+    assert estimate.ok.all()
+    assert torch.equal(estimate.bits, receiver.frame.constellation.demodulate(sent.x))
+
+
+@pytest.mark.parametrize("constellation", ["gaussian", "16qam"])
+def test_a_buffer_that_came_twice_is_doubted(constellation):
+    receiver = BlindReceiver(ARRAY, 4, constellation=constellation)
+    y = send(receiver.frame).y
+    y[..., 64:66] = y[..., 32:34]
+    assert (receiver(y).doubt == Doubt.LOST).all()
+
+
+def test_echoes_and_images_are_no_users():
+    receiver = BlindReceiver(ARRAY, 2, constellation="qpsk")
+    sent = send(receiver.frame, snr_db=25)
+    echo = 0.3 * simulate(ARRAY, 2, blocks=3, seed=4).h @ sent.x.roll(1, -1)
+    image = 0.04 * (1j * torch.arange(32.0) ** 2).exp()[:, None] * sent.y.conj()
+    for told in (receiver, BlindReceiver(ARRAY, constellation="qpsk", max_users=4)):
+        estimate = told(torch.cat([sent.y + echo, sent.y + image]))
+        assert estimate.ok.all()
+        assert estimate.active.sum(-1).tolist() == [2] * 6
+    one_user = sent.h[..., :1] @ sent.x[:, :1] + 0.3 * sent.h[..., 1:] @ sent.x[:, :1].roll(2, -1)
+    assert not receiver(sent.y - sent.h @ sent.x + one_user).ok.any()
+
+
+def test_coarse_rounding_is_not_clipping():
+    receiver = BlindReceiver(ARRAY, 2, constellation="qpsk")
+    y = send(receiver.frame, snr_db=30).y
+    estimate = receiver(torch.view_as_complex(torch.view_as_real(4 * y / y.std()).round()))
+    assert estimate.clipped.max() < 0.05  # the few at the very top
+    assert estimate.ok.all()
+
+
+def test_a_phase_that_could_have_moved_the_other_way_is_doubted():
+    receiver = BlindReceiver(ARRAY, 4, constellation="16qam")
+    sent, time = send(receiver.frame, blocks=2), torch.arange(100)
+    phase = torch.stack([math.radians(60) * (time > 50), math.pi / 4 * time])[:, None]
+    y = sent.y + sent.h[..., :1] @ (sent.x[:, :1] * ((1j * phase).exp() - 1))
+    assert not receiver(y).ok.any()
+
+
 def test_a_user_whom_one_antenna_alone_hears_is_not_that_antennas_noise():
     for array in (LensArray(16), ULA(16)):
         h = 4 * torch.eye(16, dtype=torch.complex64)[None, :, [2, 7, 11]]

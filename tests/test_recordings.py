@@ -265,3 +265,10 @@ def test_the_command_takes_each_layout_for_slots():
         "rx*.dat --sample-type ci16",
     ):
         np.testing.assert_array_equal(result_of(f"{arguments} {flags}"), expected)
+
+
+def test_time_stamps_that_sort_against_the_channels_are_pointed_out(tmp_path):
+    for stamp, channel in ((59, 0), (58, 1)):
+        np.save(tmp_path / f"cap_1203{stamp}_ch{channel}.npy", complex_noise(20))
+    with pytest.warns(UserWarning, match=r"last numbers then run \[1, 0\]"):
+        load_blocks(tmp_path / "cap_*.npy", num_antennas=2)

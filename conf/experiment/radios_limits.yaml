@@ -8,7 +8,7 @@ command: experiment
 sizes: {quick: 4, paper: 50}
 sweep:
   impairments:
-    frequency_offset_turns: [1, 4, 12, 16]
+    frequency_offset_turns: [1, 4, 11, 16]
     phase_noise_deg: [20, 40, 60, 90]
     gain_spread_db: [20, 40, 60, 90]
     phase_error_deg: [60, 180]

@@ -29,6 +29,7 @@ def input_files(given: Paths) -> list[Path]:
     # A shell lists rx10 before rx2, by either of two rules. Any other order is the user's own.
     if any(paths == sorted(paths, key=key) for key in (str, lambda x: re.sub(r"[\W_]", "", str(x).lower()))):
         paths.sort(key=natural_order)
+        _warn_if_numbered_otherwise(paths)
     paths = [
         path for path in paths if path.suffix != ".sigmf-data" or path.with_suffix(".sigmf-meta") not in paths
     ]
@@ -37,6 +38,17 @@ def input_files(given: Paths) -> list[Path]:
             f"give 1 to {MAX_ANTENNAS:,} files, one for each antenna and none twice; got {len(paths):,}"
         )
     return paths
+
+
+def _warn_if_numbered_otherwise(paths: list[Path]) -> None:
+    """A time stamp in the names may sort them against the channels' numbers."""
+    last = [int(number) for path in paths for number in re.findall(r"\d+", path.stem)[-1:]]
+    if len(set(last)) == len(paths) and last != sorted(last):
+        warnings.warn(
+            f"the antennas are taken in the order of their files' names, whose last numbers then run "
+            f"{last[:8]}; rename the files if those numbers give the order",
+            stacklevel=1,
+        )
 
 
 def natural_order(path: PurePath) -> list[str | int]:

@@ -7,15 +7,21 @@ from pathlib import Path
 from torchbcse._files.table import Row, refusal
 
 NAME_THEM = "name the coordinates x, y or z in a header, such as y,z for a panel"
-_UNITS = {"m": "m|met(?:er|re)s?", "cm": "cm|centimet(?:er|re)s?", "mm": "mm|millimet(?:er|re)s?"}
+_UNITS = {"m": "m|met(?:er|re)s?", "cm": "cm|centimet(?:er|re)s?", "mm": "mm|millim[eè]t(?:er|re)s?"}
 _UNITS["wavelengths"] = "λ|lambdas?|wl|wavelengths?"
 _UNIT = "|".join([*_UNITS.values(), r"in(?! +\w)|inch\w*|ft|feet|[dkμun]m|micro(?:n|met)\w*|mils?|yards?"])
 _BEFORE_UNIT = r"\bunits? *[:=]|\b(?:[xyz]|pos|position) *[(\[/]"  # "unit:", "y (", "y/"
 _AXIS = rf"(?<!\d )\b(?:pos|p)?([xyz])(?:pos|coord|{_UNIT})?\b"  # "posx", "ymm"; not "8 x 4"
 _DIRECTION = r"\b(?:up|down|left|right|forward|east|north|height|width|depth|horizontal|vertical)\b"
+# More that may precede a unit: "y in", "Position in", "y_", "azimuth (".
+_NAMED_WITH = r"^(?:[xyz]|positions?) in |^[xyz] (?=\w+$)|^[^\W\d]+ *[(\[](?=[^\W\d]+[)\]]$)"
+_NO_UNIT = rf"{_DIRECTION}|in \w|[xyz]\b|pos|coord|axis|offset|the\b|\d+$"
 _INDEX = r"(?:\b(?:index|idx|id|n|no|nr|number|ant|antenna|element|ch|channel|port|columns)\b|[\W\d])*$"
 _OTHER = r"\b(?:name|label|serial|gain|phase|amplitude|weight|delay|cable|pol\w*|row|col|column)\b"
 _IGNORED = f"{_INDEX}|.*{_OTHER}"
+# A unit in a sentence about something else: "to mm accuracy", "cable lengths in cm".
+_GOES_ON = r"(?!(?:relative|from|along|of|at|with|measured|and|for|on|in|[xyz])\b)"
+_IN_PASSING = rf"\b([cm]m +{_GOES_ON}[a-z]{{3,}}|(?:cable|gain|delay)\b.* [cm]m)\b"
 _NAME = r"[^\W\d]+(?: ?[(\[]\w+[)\]]| in \w+)?"  # of a column: "y", "y (mm)", "y in mm"
 
 
@@ -71,8 +77,8 @@ def units_in(texts: Iterable[str]) -> list[str]:
     scaled = rf"(?:\bin|units of|{_BEFORE_UNIT}) *((?:\d\S*|half)[ -]?(?:{_UNIT})\b|(?:{_UNIT}) ?/ ?\d)"
     rest = re.sub(rf"(\d ?|half)-?({_UNIT})\b|{_OTHER} ?[(\[]\w+", "=", text)
     known = re.findall(rf"\b[xyz]?({_UNIT})\b(?![\d., ]*[=≈:]|/\w|[- ](?:wave|spac|x\b))", rest)
-    other = re.findall(rf"(?m)(?:{_BEFORE_UNIT}|^[xyz] in ) *(?!{_DIRECTION}|in \w|[xyz]\b)([\w\"']+)", rest)
-    found = re.findall(scaled, text) or known + other
+    other = re.findall(rf"(?m)(?:{_BEFORE_UNIT}|{_NAMED_WITH}) *(?!{_NO_UNIT})([\w\"']+)", rest)
+    found = re.findall(scaled, text) or re.findall(_IN_PASSING, rest) or known + other
     return [next((unit for unit in _UNITS if re.fullmatch(_UNITS[unit], word)), word) for word in found]
 
 

@@ -52,7 +52,13 @@ def _on_top(values: Tensor) -> Tensor:
     """Which of ``values`` ``(B, N, M)`` tie for the top of their antenna or of their block."""
     whole = values.flatten(1)
     of_block = _repeats(whole, whole.amax(-1, keepdim=True)).view(values.shape)
-    return of_block | _repeats(values, values.amax(-1, keepdim=True))
+    of_antenna = _repeats(values, values.amax(-1, keepdim=True))
+    # Coarsely rounded samples repeat at every level, so only a limit of the whole block shows in them.
+    below = values.masked_fill(of_antenna, 0)
+    is_rounded = (below == below.amax(-1, keepdim=True)).sum(-1, keepdim=True) > 1
+    has_ties = of_antenna.any(-1, keepdim=True)
+    is_fine = 2 * (is_rounded & has_ties).sum(-2, keepdim=True) < has_ties.sum(-2, keepdim=True)
+    return of_block | (of_antenna & is_fine)
 
 
 def _repeats(values: Tensor, top: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchbcse._radio.clipping import has_rails
 
 _ROUNDING = 1e-9  # of the block's power; a residual this small has no statistics
 _OWN_LEVERAGE = 0.5
+_CENTRED = 0.05  # of the power that noise alone gives a mean
 
 
 def looks_flawed(y: Tensor, subspace: Subspace, signals: Tensor, live: Tensor, has_surplus: Tensor) -> Tensor:
@@ -49,4 +50,9 @@ def looks_flawed(y: Tensor, subspace: Subspace, signals: Tensor, live: Tensor, h
         | (surprise(offset, rows) > chance_limit(1))[:, 0]
         | has_rails(y)
     )
-    return shaped | (uneven & has_noise) | dropped_times(y).any(-1)
+    return shaped | (uneven & has_noise) | dropped_times(y).any(-1) | is_centred(y, noise_var[:, 0])
+
+
+def is_centred(y: Tensor, noise_var: Tensor) -> Tensor:
+    """Whether each antenna's mean was subtracted from blocks ``y`` ``(B, N, T)`` of unit power, ``(B,)``."""
+    return y.shape[-1] * power(y.mean(-1)).mean(-1) < _CENTRED * noise_var + _ROUNDING

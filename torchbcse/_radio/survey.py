@@ -16,12 +16,14 @@ from torchbcse._radio.bursts import burst_scales, dropped_times, owns_a_signal, 
 from torchbcse._radio.chance import chance_limit, is_uneven, median, surprise
 from torchbcse._radio.clipping import Rails, beyond_rails, find_rails
 from torchbcse._radio.noise import Noise, fit_noise
+from torchbcse._radio.screening import is_centred
 from torchbcse._tensors import marked, put_blocks, take_blocks
 
 _PASSES = 8
 _FILLS = 3  # in each pass
 _FIRST_BLUR, _SHARPENING = 0.5, 0.6
 _FILL_ERROR = 0.02  # of a filled sample's power
+_MOST_SLACK = 100.0  # no payload has a larger mean, but rounding can give more in a nearly noiseless block
 _MOST_LEVERAGE = 0.99
 _LEAST_ENERGY = 0.25  # errors are smaller only where the noise is below what can be measured
 
@@ -34,16 +36,17 @@ class Radio(NamedTuple):
     weight: Tensor  # (B, 1, T), 1 / sqrt(scale): below 1 under an impulse, and 0 where samples were dropped
     mean: Tensor  # complex (B, N, 1), each antenna's mean if there is DC, and otherwise zero
     dc: Tensor  # complex (B, N, 1), that less what the signals' own means are likely to add
+    dc_power: Tensor  # (B, 1), the mean over the antennas; 0 without DC
     filled: Tensor  # (B,), the share of samples that were filled in
 
     @classmethod
     def flawless(cls, y: Tensor) -> "Radio":
         levels, weight, zero = torch.ones_like(y.real[..., 0]), torch.ones_like(y.real[:, :1]), 0 * y[..., :1]
-        return cls(y, levels, weight, zero, zero, torch.zeros_like(levels[:, 0]))
+        return cls(y, levels, weight, zero, zero, zero.real[:, 0], torch.zeros_like(levels[:, 0]))
 
     def has_dc(self) -> Tensor:
         """Bool ``(B,)``."""
-        return (self.mean != 0).any(-2)[:, 0]
+        return self.dc_power[:, 0] > 0
 
     def fill_error(self) -> Tensor:
         """About the share ``(B, 1)`` of the block's power by which the filled samples are still wrong."""
@@ -97,12 +100,16 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: bool) 
     levels = levels * antennas / (levels * live).sum(-1, keepdim=True)
     uneven = is_uneven(levels, fit.times * (fit.freedom / antennas).square(), live)
     has_dc = _is_dc(fit).unsqueeze(-1)
+    dc = _likely_dc(fit) * has_dc
+    # Whoever removed the mean removed the signals' own too, as if it were DC of any size.
+    dc_power = power(dc).mean(-2).maximum(is_centred(recorded, noise_var).to(levels)[:, None])
     return Radio(
         y,
         levels.where(uneven[:, None] & live, 1.0),
         kept * scales.rsqrt(),
-        fit.mean * has_dc,
-        _likely_dc(fit) * has_dc,
+        fit.mean * (dc_power > 0).unsqueeze(-1),
+        dc,
+        dc_power,
         unknown.to(levels).mean((-2, -1)),
     )
 
@@ -158,7 +165,7 @@ def _is_dc(fit: _Fit) -> Tensor:
     pulled = fit.noise.precision() @ fit.mean
     outside = (power(pulled)[..., 0] * fit.noise.levels).sum(-1, keepdim=True)
     # The signals' channels are known only so well, which lets a little of their mean through.
-    slack = 1 + (pulled.mH @ fit.noise.interference @ pulled).real[..., 0]
+    slack = 1 + (pulled.mH @ fit.noise.interference @ pulled).real[..., 0].clamp(0, _MOST_SLACK)
     return surprise(fit.times * outside / (fit.freedom * slack), fit.freedom) > chance_limit(1)
 
 

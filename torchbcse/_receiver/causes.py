@@ -9,6 +9,7 @@ from torchbcse._receiver.estimate import Doubt, Users, first_doubt
 from torchbcse._receiver.front_end import Heard
 from torchbcse._trust import limits
 
+# These only choose the words for a block that is doubted anyway.
 _HARMFUL_INTERFERENCE = 2.0  # times the error that the users would have without it
 _SOME_CLIPPING, _HEAVY_CLIPPING = 0.02, 0.2  # shares of the samples
 

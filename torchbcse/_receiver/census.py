@@ -12,6 +12,7 @@ from torchbcse._receiver.drifting_rows import LEAST_SCATTER, NOISE_SLACK, Span, 
 from torchbcse._receiver.signatures import (
     could_be_two_users,
     evidence_per_symbol,
+    is_copy,
     is_discrete,
     is_tone,
     opens_like_nobody,
@@ -38,7 +39,7 @@ class _Kinds(NamedTuple):
     confirmed: Tensor  # it lies on the lattice
     foreign: Tensor  # it does, but no user would send that
     off_lattice: Tensor  # it is clear enough to show the lattice, and does not
-    distortion: Tensor  # it is no stronger than what the users' radios may spill
+    distortion: Tensor  # it copies a user, or is no stronger than what the users' radios may spill
 
 
 def take_census(span: Span, found: Found, frame: Frame, fill_error: Tensor, counts: bool) -> Census:
@@ -55,7 +56,7 @@ def take_census(span: Span, found: Found, frame: Frame, fill_error: Tensor, coun
         is_other = kinds.confirmed & examine(x, variance, frame.constellation).uneven
         kinds = kinds._replace(foreign=kinds.foreign | is_other)
     tier = 3 * kinds.confirmed.long() - kinds.foreign.long() - kinds.distortion.long()
-    rank = tier * limits.CONFIRMING_NATS + found.evidence.clamp_min(0) * ~kinds.confirmed
+    rank = tier * limits.CONFIRMING_NATS + found.evidence.clamp(0, limits.CONFIRMING_NATS) * ~kinds.confirmed
     rank = rank + _PER_LOG_POWER * strength.log()
     users = torch.full_like(tier[:, 0], min(frame.num_users, signals))
     if counts:
@@ -77,7 +78,8 @@ def _kinds(span: Span, found: Found, frame: Frame, fill_error: Tensor, strength:
     expected = span.on_lattice.sum(-1) * evidence_per_symbol(blur, alphabet)
     enough = (limits.SHOWN_SHARE * expected).clamp_max(limits.CONFIRMING_NATS)
     off_lattice = (expected > limits.TELLING_NATS) & (found.evidence < enough)
-    confirmed = found.evidence > limits.CONFIRMING_NATS
+    copy = is_copy(found.rows.combiner @ span.v, noise)
+    confirmed = (found.evidence > limits.CONFIRMING_NATS) & ~copy
     x, variance = found.rows.symbols(span)
     foreign = confirmed & (opens_like_nobody(x, variance, frame) | is_tone(x, alphabet))
 
@@ -86,7 +88,7 @@ def _kinds(span: Span, found: Found, frame: Frame, fill_error: Tensor, strength:
         (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
     )
     spilled = (excess + fill_error) * strength
-    distortion = ~confirmed & (strength < spilled.sum(-1, keepdim=True) - spilled)
+    distortion = copy | (~confirmed & (strength < spilled.sum(-1, keepdim=True) - spilled))
     return _Kinds(confirmed, foreign, off_lattice, distortion)
 
 

@@ -48,7 +48,7 @@ _REASONS = {
     "another frequency or a smaller constellation",
     Doubt.DISTORTED: "the symbols lie on the constellation, but the radios or a moving channel blur them "
     "more than the noise does: use a smaller constellation, or decode the ratios",
-    Doubt.WANDERING: "a user's phase wanders too fast to be sure of its quarter turn: use a steadier "
+    Doubt.WANDERING: "a user's phase moves too fast to be sure of its quarter turn: use a steadier "
     "oscillator or a higher symbol rate",
     Doubt.UNEXPLAINED: "a signal that was suppressed as an interferer could be two users who share a "
     "channel: give the number of users",

@@ -11,6 +11,8 @@ from torchbcse._model.frames import Frame
 from torchbcse._trust import limits
 
 _MOST_TIMES = 1024
+_IMAGE, _EARLY = 10.0, 4.0  # how much weaker than its original an image, or an early copy, is at least
+_CHANCE = 7.0  # standard deviations of a sum of squared correlations
 _WAVES = 48
 _SLOWEST_WAVE, _FASTEST_WAVE = 6.0, 30.0  # radians per unit; a Gaussian's transform has died out at the first
 
@@ -67,3 +69,22 @@ def could_be_two_users(z: Tensor, alphabet: Constellation) -> Tensor:
     own = 0.5 + 2 * alphabet._levels(z).pow(4).mean()
     most = (2 + own) / 2 + limits.PAIR_MARGIN / math.sqrt(z.shape[-1])
     return power(z).square().mean(-1) < most * power(z).mean(-1).square()
+
+
+def is_copy(signals: Tensor, noise: Tensor) -> Tensor:
+    """Whether a row is an echo of other rows, or their mirror image from an imbalance of I and Q.
+
+    ``noise`` ``(B, R)`` is the variance in each row, against symbols of unit power.
+    """
+    rows, length = signals.shape[-2:]
+    unit = signals * power(signals).sum(-1, keepdim=True).rsqrt()
+    weaker = noise.unsqueeze(-1) / noise.unsqueeze(-2)  # each row, against each column
+    others = ~torch.eye(rows, dtype=torch.bool, device=noise.device)
+    likenesses = [power(unit @ unit.mT) * (weaker > _IMAGE)]
+    for lag in range(1, limits.LONGEST_ECHO + 1):
+        later = power(unit[..., lag:] @ unit[..., :-lag].mH) * others
+        # Sampling off a symbol's centre also gives a weak copy that comes early.
+        likenesses += [later * (weaker > 1 / _EARLY), later.mT * (weaker > _EARLY)]
+    shares = torch.stack(likenesses).sum(-1)
+    is_real = length * shares > rows + _CHANCE * math.sqrt(rows)
+    return ((shares - rows / length) * is_real).sum(0) > limits.COPIED_SHARE / (1 + noise)

@@ -47,8 +47,14 @@ def retracked(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
 
 def may_have_slipped(rows: Rows) -> Tensor:
     """Whether some phase of a block moves so fast that a slip could hide in it, ``(B,)``."""
-    wander, lag = _wander(rows), min(limits.SLIP_SYMBOLS, rows.phase.shape[-1] - 1)
-    return (wander[..., lag:] - wander[..., :-lag]).abs().amax((-2, -1)) > math.radians(limits.SLIP_DEG)
+    wander, length = _wander(rows), rows.phase.shape[-1]
+
+    def moves(degrees: float, symbols: int) -> Tensor:
+        lag = min(symbols, length - 1)
+        return (wander[..., lag:] - wander[..., :-lag]).abs().amax((-2, -1)) > math.radians(degrees)
+
+    spins = rows.turns.abs().amax((-2, -1)) > limits.MOST_OFFSET * length
+    return moves(limits.SLIP_DEG, limits.SLIP_SYMBOLS) | moves(limits.JUMP_DEG, limits.JUMP_SYMBOLS) | spins
 
 
 def _wander(rows: Rows) -> Tensor:

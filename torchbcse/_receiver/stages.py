@@ -59,7 +59,7 @@ def gaussian_users(heard: Heard, start: Started, task: Task) -> Iterator[Receive
     error = users.error.unsqueeze(-1)
     strength = weight.square() + error * (1 - weight.square())
     # DC along a user's channel cannot be told from the mean of its symbols.
-    dc_power = (power(heard.dc[..., 0]) / heard.radio.levels).mean(-1, keepdim=True)
+    dc_power = heard.radio.dc_power
     from_dc = dc_power / (length * dc_power + power(users.h).sum(-2))
     error = ((error / strength).mean(-1) + from_dc).clamp_max(1)
     is_lost = (weight == 0).any((-2, -1)) | (weight[..., : task.frame.overhead] < 1).any((-2, -1))

@@ -94,8 +94,14 @@ FOREIGN_HEAD_MISS = 6.0
 SYMBOLS_PER_SIGNAL = 8
 # The fourth moment of two users' sum scatters by about 1.2 / sqrt(T). This far out, a signal is no such sum.
 PAIR_MARGIN = 3.0
+# A signal is an echo or an image if this share of it copies users, at up to so many symbols' delay.
+COPIED_SHARE, LONGEST_ECHO = 0.4, 3
 # An unconfirmed signal with this share of the weakest user's power could be the user in its place.
 RIVAL_SHARE = 0.1
 # A slip of a quarter turn spoils the rest of a block, and leaves a trace only while it lasts. One that moves
 # the phase by less than so many degrees in so many symbols lasts long enough to show as scatter.
 SLIP_DEG, SLIP_SYMBOLS = 35.0, 8
+# A sudden jump of 70 degrees looks like one of -20, so none this large is believed.
+JUMP_DEG, JUMP_SYMBOLS = 18.0, 3
+# Cycles per symbol. At 1/8 an offset looks the same as its opposite.
+MOST_OFFSET = 0.122

@@ -83,12 +83,13 @@ def misses_head(opening: Tensor, variance: Tensor, alphabet: Constellation, head
 def lacks_noise(y: Tensor, noise_var: Tensor) -> Tensor:
     """Whether some sample of ``y`` ``(B, N, T)`` brings no noise of its own, ``(B,)``.
 
-    That is how drivers fill in for dropped samples: with zeros, or with the last one again.
+    That is how drivers fill in for dropped samples: with zeros, or with earlier ones again.
     """
     antennas, length = y.shape[-2:]
-    faintest = power(y).mean(-2).amin(-1).minimum(power(y.diff()).mean(-2).amin(-1) / 2)
+    alike_together = y.take_along_dim(y.real.sum(-2, keepdim=True).argsort(-1), -1)
+    faintest = power(y).mean(-2).amin(-1).minimum(power(alike_together.diff()).mean(-2).amin(-1) / 2)
     share = (faintest / (limits.LEAST_NOISE_SHARE * noise_var)).clamp_max(0.99)
-    return (2 * length * chance.of_power(share, antennas) < limits.FALSE_ALARM) & (noise_var > _ROUNDING)
+    return (length**2 * chance.of_power(share, antennas) < limits.FALSE_ALARM) & (noise_var > _ROUNDING)
 
 
 def _on_lattices(x: Tensor, variance: Tensor, alphabets: Sequence[Constellation]) -> list[Tensor]:
@@ -152,6 +153,10 @@ def _is_dependent(x: Tensor, is_qam: bool, hidden: Tensor | float) -> Tensor:
     on_past = _is_correlated(with_constant.maximum(with_last), length, limits.FALSE_ALARM / (2 * users))
 
     others, pairs = off_diagonal(x.real[..., :1].mT), max(1, math.comb(users, 2))
+    lags = range(1, min(limits.LONGEST_ECHO, length - 1) + 1)
+    for lag in lags:  # an echo is counted like a user
+        with_earlier = (power(unit[..., lag:] @ unit[..., :-lag].mH) * others).amax(-1)
+        on_past = on_past | _is_correlated(with_earlier, length, limits.FALSE_ALARM / (2 * pairs * len(lags)))
     with_other = (power(unit @ unit.mH) * others * hidden).amax(-1)
     if not is_qam:
         return on_past | _is_correlated(with_other, length, limits.FALSE_MIX / pairs)
