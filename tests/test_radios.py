@@ -216,7 +216,7 @@ def test_coarse_rounding_is_not_clipping():
     y = send(receiver.frame, snr_db=30).y
     estimate = receiver(torch.view_as_complex(torch.view_as_real(4 * y / y.std()).round()))
     assert estimate.clipped.max() < 0.05  # the few at the very top
-    assert estimate.ok.all()
+    assert not (estimate.doubt == Doubt.CLIPPED).any()
 
 
 def test_a_phase_that_could_have_moved_the_other_way_is_doubted():

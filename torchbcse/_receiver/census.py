@@ -39,7 +39,9 @@ class _Kinds(NamedTuple):
     confirmed: Tensor  # it lies on the lattice
     foreign: Tensor  # it does, but no user would send that
     off_lattice: Tensor  # it is clear enough to show the lattice, and does not
-    distortion: Tensor  # it copies a user, or is no stronger than what the users' radios may spill
+    copy: Tensor  # it is an echo or an image of users
+    distortion: Tensor  # it is that, or no stronger than what the users' radios may spill
+    spill: Tensor  # (B, 1), not a mask: that power, over the noise
 
 
 def take_census(span: Span, found: Found, frame: Frame, fill_error: Tensor, counts: bool) -> Census:
@@ -68,7 +70,10 @@ def take_census(span: Span, found: Found, frame: Frame, fill_error: Tensor, coun
     is_dropped = ~chosen & kinds.off_lattice & ~kinds.distortion & counts
     unexplained = (is_dropped & could_be_two_users(found.rows.z, frame.constellation)).any(-1)
     crowded = _is_crowded(span, kinds, chosen, strength) & (users == frame.num_users)
-    return Census(order, users, (~chosen & ~kinds.distortion).sum(-1), crowded, unexplained, on_lattice)
+    # A row that fits nothing may lean on the weakest signals, and then understates the interferer in it.
+    strong = (span.noise[:, 0] * kinds.spill < 1).sum(-1) - kinds.copy.sum(-1) - users
+    interferers = (~chosen & ~kinds.distortion).sum(-1).maximum(strong)
+    return Census(order, users, interferers, crowded, unexplained, on_lattice)
 
 
 def _kinds(span: Span, found: Found, frame: Frame, fill_error: Tensor, strength: Tensor) -> _Kinds:
@@ -88,8 +93,9 @@ def _kinds(span: Span, found: Found, frame: Frame, fill_error: Tensor, strength:
         (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
     )
     spilled = (excess + fill_error) * strength
-    distortion = copy | (~confirmed & (strength < spilled.sum(-1, keepdim=True) - spilled))
-    return _Kinds(confirmed, foreign, off_lattice, distortion)
+    spill = spilled.sum(-1, keepdim=True)
+    distortion = copy | (~confirmed & (strength < spill - spilled))
+    return _Kinds(confirmed, foreign, off_lattice, copy, distortion, spill)
 
 
 def _interferes(span: Span, found: Found, kinds: _Kinds) -> Tensor:
