@@ -66,11 +66,12 @@ def test_a_dc_spur_is_returned_and_harms_no_other_subcarrier(dc_db):
     assert wrong[..., SUBCARRIER_OF_BIT == 36].float().mean() < 0.1
 
 
-@pytest.mark.parametrize("flaw", ["dropped", "impulse", "tone"])
+@pytest.mark.parametrize("flaw", ["dropped", "impulse", "gross impulse", "tone"])
 def test_a_spoiled_symbol_or_subcarrier_is_discounted_and_its_ratios_say_so(flaw):
     y, spoiled = SLOTS.y.clone(), torch.zeros(14, 72, dtype=torch.bool)
     spoiled[(slice(None), 20) if flaw == "tone" else 5] = True
-    y[..., spoiled] += -y[..., spoiled] if flaw == "dropped" else 10 * normal(2, 16, int(spoiled.sum()))
+    size = 100 if flaw == "gross impulse" else 5
+    y[..., spoiled] += -y[..., spoiled] if flaw == "dropped" else size * normal(2, 16, int(spoiled.sum()))
     estimate, is_hit = receive(y), spoiled[SYMBOL_OF_BIT, SUBCARRIER_OF_BIT]
     assert estimate.weight[:, spoiled].max() < 0.01
     assert estimate.weight[:, ~spoiled].min() > 0.2

@@ -92,13 +92,14 @@ def test_the_moments_give_the_expected_residual():
     assert torch.allclose(moments.residual_scatter(scatter, held, found_moments)[0], expected)
 
 
-def test_conjugate_gradients_reach_the_dense_posterior_mean():
+@pytest.mark.parametrize("interference", [1, 0])
+def test_conjugate_gradients_reach_the_dense_posterior_mean(interference):
     y, noise, prior = normal(1, 6, 5, 4), coloured_noise(), prior_for(ARRAY, LAYOUT, 2)
+    noise = noise._replace(interference=interference * noise.interference)
     zeros = torch.zeros_like(prior.variances + 0j)
     start = channel.Fit(zeros, y.new_zeros(1, 6, 6, 4), zeros.real, y.new_zeros(1, 4, 4))
     of_pilots = moments.moments_of(as_received(y, LAYOUT), LAYOUT, TURN, None, 0.0)
     fit = channel.fit_channel(start, of_pilots, noise, prior, steps=200)
-    assert channel.has_interferer(noise, prior.gain)  # which is then nulled
 
     def on_pilots(coefficients):
         h = moments.whole_channel(LAYOUT, channel.synthesise(coefficients, prior.bases), TURN)[0]

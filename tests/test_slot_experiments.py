@@ -185,9 +185,8 @@ def test_a_gap_is_surer_than_its_two_thresholds():
 
 
 def test_every_method_runs_and_the_run_is_redrawn(drawn, capsys):
-    everywhere = [
-        f"methods.{name}.between_db=null" for name in ("sionna", "lmmse1_feedback", "known_feedback")
-    ]
+    limited = ("sionna", "ofdm_alone", "lmmse1", "lmmse2", "lmmse1_feedback", "known_feedback")
+    everywhere = [f"methods.{name}.between_db=null" for name in limited]
     nowhere = "methods.lmmse2_feedback.between_db=[0,10]"
     run(*SLOT, "trials=1", "sweep.snr_db=[-10,20]", *everywhere, nowhere, "out=a")
     printed = capsys.readouterr().out

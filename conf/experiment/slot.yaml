@@ -9,9 +9,12 @@ defaults:
 command: experiment
 show: [goodput]
 sweep:
-  snr_db: [-11, -10, -9.5, -9, -8.5, -8, -7, -6, -4, -2, 0, 4]
+  snr_db: [-11, -10, -9, -8, -7, -6, -4, -2, 0]
 methods:
-  known_feedback: {between_db: [-20, -8]}
-  lmmse2_feedback: {between_db: [-10, -4]}
-  lmmse1_feedback: {between_db: [-10, -4]}
-  sionna: {between_db: [-4, 40]}
+  known_feedback: {between_db: [-11, -8]}
+  ofdm_alone: {between_db: [-9, 0]}
+  lmmse2_feedback: {between_db: [-10, -7]}
+  lmmse1_feedback: {between_db: [-9, -7]}
+  lmmse2: {between_db: [-8, 0]}
+  lmmse1: {between_db: [-8, 0]}
+  sionna: {between_db: [-2, 0]}

@@ -12,4 +12,6 @@ slot:
   pilot_share: 0.05
 sizes: {quick: 2, paper: 25}
 sweep:
-  snr_db: [-10, -9, -8, -7, -6, -4, 6]
+  snr_db: [-10, -9, -7, -6, 6]
+methods:
+  known_feedback: {between_db: [-10, -9]}

@@ -11,4 +11,7 @@ constellation: 256qam
 slot:
   code_rate: 0.75
 sweep:
-  snr_db: [4, 5, 6, 7, 8, 10, 14, 24]
+  snr_db: [4, 5, 6, 7, 24]
+methods:
+  ofdm: {between_db: [5, 24]}
+  known_feedback: {between_db: [4, 5]}

@@ -11,4 +11,6 @@ channel:
   min_speed_kmh: 120
   max_speed_kmh: 120
 sweep:
-  snr_db: [-11, -10, -9, -8, -7, -4, 6]
+  snr_db: [-11, -10, -9, -8, 6]
+methods:
+  known_feedback: {between_db: [-11, -10]}

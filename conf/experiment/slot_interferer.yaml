@@ -10,4 +10,7 @@ command: experiment
 slot:
   interferer_db: [0]
 sweep:
-  snr_db: [-11, -10, -9, -8, -7, -4, 6]
+  snr_db: [-11, -10, -9, -8, 6]
+methods:
+  ofdm: {between_db: [-10, 6]}
+  known_feedback: {between_db: [-11, -10]}

@@ -10,5 +10,9 @@ command: experiment
 slot:
   timing_offset_us: 1
   frequency_offset_hz: 350
+against: [known]
 sweep:
-  snr_db: [-11, -10, -9, -8, -7, -4, 6]
+  snr_db: [-11, -10, -9, -8]
+methods:
+  ofdm: {between_db: [-11, -9]}
+  known_feedback: null

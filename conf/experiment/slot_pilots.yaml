@@ -10,7 +10,8 @@ command: experiment
 show: [goodput]
 against: [known]
 sweep:
-  snr_db: [-9, -7]
-  pilot_share: [0.006, 0.012, 0.028, 0.071, 0.143]
+  snr_db: [-9]
+  pilot_share: [0.006, 0.012, 0.028, 0.071]
 methods:
   known_feedback: null
+  sionna: null

@@ -10,4 +10,7 @@ command: experiment
 slot:
   power_spread_db: 10
 sweep:
-  snr_db: [-8, -7, -6, -5, -4, 0, 10]
+  snr_db: [-7, -6, -5, -4, 10]
+methods:
+  ofdm: {between_db: [-6, 10]}
+  known_feedback: {between_db: [-7, -6]}

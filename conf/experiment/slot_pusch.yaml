@@ -9,18 +9,17 @@ defaults:
 command: experiment
 slot:
   mcs: 13
-against: [sionna_perfect, sionna]
+against: [sionna_perfect, sionna, known_feedback]
 sweep:
-  snr_db: [-11, -10, -9, -8, -7, -4, -2, 0, 2]
+  snr_db: [-11, -10, -9, -8, -2, 0]
 methods:
-  ofdm: {pilots: dmrs2}
-  known: {pilots: dmrs2}
-  known_feedback: {pilots: dmrs2, between_db: [-20, -8]}
-  ofdm_alone: {_target_: torchbcse.OFDMReceiver, pilots: dmrs2, between_db: [-10, -7]}
+  ofdm: {pilots: dmrs2, between_db: [-11, -9]}
+  known: null
+  known_feedback: {pilots: dmrs2, between_db: [-11, -10]}
   sionna_perfect:
     _target_: sionna.phy.nr.PUSCHReceiver
     channel_estimator: perfect
     given: [h, noise_var]
     pilots: dmrs2
-    between_db: [-10, -7]
-  sionna: {_target_: sionna.phy.nr.PUSCHReceiver, given: [noise_var], pilots: dmrs2, between_db: [-4, 40]}
+    between_db: [-9, -8]
+  sionna: {_target_: sionna.phy.nr.PUSCHReceiver, given: [noise_var], pilots: dmrs2, between_db: [-2, 0]}

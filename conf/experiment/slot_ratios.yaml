@@ -10,7 +10,8 @@ command: experiment
 show: [ber, predicted_ber]
 against: []
 sweep:
-  snr_db: [-10, -8, -6, -4, 0, 2]
+  snr_db: [-9, -6, -2, 0, 2, 4]
 methods:
+  ofdm: null
   ofdm_alone: {_target_: torchbcse.OFDMReceiver}
   known_feedback: null

@@ -19,6 +19,7 @@ from torchbcse._radio.noise import Noise
 
 _DEAD = 1e-4  # of the power of the median antenna
 _HARMLESS_SCALE = 2.0  # the channel's own errors vary this much from the middle of a slot to its edges
+_GROSS_SCALE = 20.0  # of the usual symbol's power, which boosted pilots do not reach
 _LEAST_SPUR = 4.0  # times the power that a subcarrier's noise leaves in its mean
 
 
@@ -31,8 +32,10 @@ class Samples(NamedTuple):
     data_scatter: Tensor  # and over the data
 
     def scatter(self, layout: Layout, trust: float) -> tuple[Tensor, Tensor, Tensor]:
-        """With the data at the weight ``trust``: the scatter, its sum of weights ``(B, 1)``, and the number
-        of equal samples that it is worth ``(B, 1)``."""
+        """The scatter with the data at the weight ``trust``.
+
+        Also its sum of weights, and the number of equal samples that it is worth, each ``(B, 1)``.
+        """
         received = self.weight.sign()
         pilots, data = ((received * mask).sum((1, 2))[:, None] for mask in (layout.is_pilot, layout.is_data))
         total = (pilots + trust * data).clamp_min(trust)
@@ -41,8 +44,11 @@ class Samples(NamedTuple):
 
 
 def as_received(y: Tensor, layout: Layout) -> Samples:
-    """Slots ``y`` ``(B, F, S, N)``, with no flaw known but the elements that are zero at every antenna."""
-    weight = (~dropped_times(y.flatten(1, 2).mT)).view(y.shape[:3]).to(y.real.dtype)
+    """Slots ``y`` ``(B, F, S, N)``, with the flaws that show without a fit: zeros, and gross impulses."""
+    received = (~dropped_times(y.flatten(1, 2).mT)).view(y.shape[:3]).to(y.real.dtype)
+    heard = received * (layout.is_pilot + layout.is_data)
+    scales = _scales((power(y).sum(-1) * heard).sum(1), heard.sum(1), y.shape[-1]).unsqueeze(1)
+    weight = received / torch.where(scales > _GROSS_SCALE, scales, 1.0)
     return _gathered(y, torch.zeros_like(y[:, :, :1]), weight, layout)
 
 
@@ -62,13 +68,9 @@ class Flaws(NamedTuple):
 def find_flaws(samples: Samples, layout: Layout, residual: Tensor, noise: Noise) -> Flaws:
     """The symbols and subcarriers on which the ``residual`` ``(B, F, S, N)`` is more than the ``noise``."""
     precision, antennas = noise.precision(), residual.shape[-1]
-
-    def energy_of(values: Tensor) -> Tensor:
-        whitened = (values.flatten(1, 2) @ precision.mT).view(values.shape)
-        return (torch.view_as_real(values) * torch.view_as_real(whitened)).sum((-2, -1))
-
     heard = samples.weight.sign() * (layout.is_pilot + layout.is_data)
-    energy = energy_of(residual) * heard
+    energy = _energy(residual, precision) * heard
+    # Each kind raises every row of the other, so they take turns.
     by_symbol = _scales(energy.sum(1), heard.sum(1), antennas).unsqueeze(1)
     by_subcarrier = _scales((energy / by_symbol).sum(2), heard.sum(2), antennas).unsqueeze(2)
     by_symbol = _scales((energy / by_subcarrier).sum(1), heard.sum(1), antennas).unsqueeze(1)
@@ -77,10 +79,11 @@ def find_flaws(samples: Samples, layout: Layout, residual: Tensor, noise: Noise)
     count = share.sum(2)
     averaging = (share / count.clamp_min(1).unsqueeze(-1)).unsqueeze(2).to(residual)
     mean = averaging @ residual
-    constant = energy_of(mean)[..., 0] * count
+    constant = _energy(mean, precision)[..., 0] * count
     varying = ((energy * share).sum(2) - constant) / (heard.sum(2) - 1).clamp_min(1)
     stands_out = _scales(constant, count.sign(), antennas) > _LEAST_SPUR
     has_spur = stands_out & (constant > _LEAST_SPUR * varying) & (heard.sum(2) > 2)
+
     # Under a spur that outweighs the users, their found symbols are worse than none.
     plain_mean = averaging @ samples.y
     is_strong = 2 * power(plain_mean).mean(-1, True) > power(samples.y).mean((2, 3), True)
@@ -92,6 +95,12 @@ def allowing_for(flaws: Flaws, samples: Samples, layout: Layout) -> Samples:
     """``samples`` with the weights of ``flaws``, and less their spurs. A known spur is refined."""
     more = flaws.spur * (flaws.has_spur[..., None, None] | (samples.dc != 0))
     return _gathered(samples.y - more, samples.dc + more, flaws.weight, layout)
+
+
+def _energy(values: Tensor, precision: Tensor) -> Tensor:
+    """``v^H precision v`` ``(B, F, S)`` for each element of ``values`` ``(B, F, S, N)``."""
+    whitened = (values.flatten(1, 2) @ precision.mT).view(values.shape)
+    return (torch.view_as_real(values) * torch.view_as_real(whitened)).sum((-2, -1))
 
 
 def _scales(energy: Tensor, elements: Tensor, antennas: int) -> Tensor:
@@ -106,12 +115,10 @@ def _scales(energy: Tensor, elements: Tensor, antennas: int) -> Tensor:
 def _gathered(y: Tensor, dc: Tensor, weight: Tensor, layout: Layout) -> Samples:
     """In the scatter a dead antenna is noisy, so that it is ignored."""
     weighted = (y * weight.sqrt().unsqueeze(-1)).flatten(1, 2)
-    scatters = []
-    for places in (layout.pilot_places, layout.data_places):
-        part = weighted[:, places]
-        scatters.append(part.mT @ part.conj())
-    strength = (scatters[0] + scatters[1]).diagonal(dim1=-2, dim2=-1).real
+    parts = (weighted[:, places] for places in (layout.pilot_places, layout.data_places))
+    on_pilots, on_data = (part.mT @ part.conj() for part in parts)
+    strength = (on_pilots + on_data).diagonal(dim1=-2, dim2=-1).real
     is_dead = strength <= _DEAD * median(strength, -1)
     muting = torch.diag_embed(is_dead.to(y.dtype))
     pilots, data = len(layout.pilot_places), len(layout.data_places)
-    return Samples(y, dc, weight, is_dead, scatters[0] + pilots * muting, scatters[1] + data * muting)
+    return Samples(y, dc, weight, is_dead, on_pilots + pilots * muting, on_data + data * muting)
