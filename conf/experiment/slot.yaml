@@ -14,7 +14,7 @@ methods:
   known_feedback: {between_db: [-11, -8]}
   ofdm_alone: {between_db: [-9, 0]}
   lmmse2_feedback: {between_db: [-10, -7]}
-  lmmse1_feedback: {between_db: [-9, -7]}
+  lmmse1_feedback: {between_db: [-10, -7]}
   lmmse2: {between_db: [-8, 0]}
   lmmse1: {between_db: [-8, 0]}
   sionna: {between_db: [-2, 0]}

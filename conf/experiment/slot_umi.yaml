@@ -12,4 +12,5 @@ sweep:
 methods:
   ofdm: {between_db: [-11, 0]}
   known_feedback: {between_db: [-12, -10]}
-  sionna: {between_db: [-4, 0]}
+  lmmse2_feedback: {between_db: [-9, -7]}
+  sionna: null

@@ -15,6 +15,7 @@ from torchbcse._radio.phase import smooth_phase
 
 _NEWTON_REACH = 0.15  # radians; further off, 16QAM's outer points are taken for their neighbours
 _CLEAR = 6.0  # a squared mean over its variance, which chance passes once in 400 times or less
+_LEAST_EVIDENCE = 3.5  # nats; a walk that one of many users shows by chance would cost the slot a cycle
 _ROUNDING = 1e-4  # radians
 
 
@@ -32,12 +33,17 @@ def tracked_phase(
     usual = curvature.mean(-1, keepdim=True).clamp_min(1)
     jumps = _jumps(layout, view)
     step = torch.where(jumps.abs() > _NEWTON_REACH, jumps, slope / curvature.maximum(usual))
-    track = smooth_phase(link.phase_noise.mT + step, 1 / usual)
+    seen = link.phase_noise.mT + step
+    track = smooth_phase(seen, 1 / usual)
+    explained = length * seen.var(-1, correction=0, keepdim=True) - (seen - track.phase).square().sum(
+        -1, True
+    )
+    is_clear = explained * usual / 2 - track.charge > _LEAST_EVIDENCE
 
     times = torch.arange(length, dtype=usual.dtype, device=usual.device) / length
     walk = track.phase - 2 * math.pi * track.turns * times
     walk = walk - walk.mean(-1, keepdim=True)
-    return (walk * (walk.abs().amax(-1, keepdim=True) > _ROUNDING)).mT
+    return (walk * (is_clear & (walk.abs().amax(-1, keepdim=True) > _ROUNDING))).mT
 
 
 def _derivatives(
