@@ -11,7 +11,7 @@ from torchbcse._trust import limits
 
 # These only choose the words for a block that is doubted anyway.
 _HARMFUL_INTERFERENCE = 2.0  # times the error that the users would have without it
-_SOME_CLIPPING, _HEAVY_CLIPPING = 0.02, 0.2  # shares of the samples
+_SOME_CLIPPING, _HEAVY_CLIPPING = 0.05, 0.2  # shares of the samples
 
 
 def with_qam_causes(users: Users, h: Tensor, noise_var: Tensor, census: Census, slipped: Tensor) -> Tensor:
