@@ -149,3 +149,9 @@ def test_the_links_lead_somewhere(page):
         if not path.exists() or (anchor and anchor not in anchors(path))
     ]
     assert broken == []
+
+
+def test_a_link_leads_to_every_page_and_picture():
+    linked = {path for page in PAGES for path, _ in links(page)}
+    files = [path for path in ROOT.glob("docs/**/*") if path.suffix in (".md", ".png")]
+    assert [name_of(path) for path in files if path.resolve() not in linked] == []
