@@ -12,5 +12,6 @@ sweep:
 methods:
   ofdm: {between_db: [-11, 0]}
   known_feedback: {between_db: [-12, -10]}
-  lmmse2_feedback: {between_db: [-9, -7]}
+  lmmse2_feedback: {between_db: [-9, -8]}
+  lmmse1_feedback: {between_db: [-9, -8]}
   sionna: null
