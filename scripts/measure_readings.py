@@ -1,4 +1,4 @@
-"""The effect of each departure from the printed algorithm, and of each guard, for docs/algorithm.md."""
+"""The effect of each departure from the printed algorithm, and of each guard, for docs/results/paper.md."""
 
 import argparse
 from collections.abc import Iterator
