@@ -42,7 +42,7 @@ def test_equal_impairments_share_stored_results_however_they_are_given(drawn, ca
     assert "other settings (channel)" in refused(capsys, *EXPERIMENT, "channel.impairments.dc_db=0")
 
 
-@pytest.mark.parametrize(("overlay", "points"), [("radios", 6), ("radios_all", 1), ("radios_limits", 44)])
+@pytest.mark.parametrize(("overlay", "points"), [("radios", 6), ("radios_all", 1), ("radios_limits", 40)])
 def test_the_overlays_for_radios_run(overlay, points, drawn, capsys):
     quick = ["methods.receiver._target_=torchbcse.baselines.PilotLS", "trials=1"]
     run("experiment", f"experiment={overlay}", *quick, "out=a")

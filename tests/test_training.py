@@ -270,6 +270,8 @@ def test_every_config_composes_and_builds(command, overrides):
             for key, value in entry.items()
             if key not in ("given", "flatten", "untrained", "stretch_to", "num_users")
         }
+        if arguments.get("denoise"):
+            arguments["constellation"] = settings.constellation
         assert build("entry", arguments, array=array, num_users=settings.num_users).array is array
 
 

@@ -12,7 +12,8 @@ _MOST_SHARED = 0.5  # beyond this, discrete symbols agree more often than Gaussi
 
 def of_power(ratio: Tensor, samples: Tensor | float) -> Tensor:
     """That the mean power of so many Gaussian ``samples`` lies as far from 1 as ``ratio``, on its side."""
-    count = samples * torch.ones_like(ratio)
+    # The incomplete gamma function has no forward derivative, and ``no_grad`` does not stop those.
+    ratio, count = ratio.detach(), (samples * torch.ones_like(ratio)).detach()
     return torch.where(ratio < 1, gammainc(count, count * ratio), gammaincc(count, count * ratio))
 
 

@@ -156,7 +156,8 @@ def _is_dependent(x: Tensor, is_qam: bool, hidden: Tensor | float) -> Tensor:
     lags = range(1, min(limits.LONGEST_ECHO, length - 1) + 1)
     for lag in lags:  # an echo is counted like a user
         with_earlier = (power(unit[..., lag:] @ unit[..., :-lag].mH) * others).amax(-1)
-        on_past = on_past | _is_correlated(with_earlier, length, limits.FALSE_ALARM / (2 * pairs * len(lags)))
+        is_rare = _is_correlated(with_earlier, length, limits.FALSE_ALARM / (2 * pairs * len(lags)))
+        on_past = on_past | (is_rare & (with_earlier > limits.COPIED_SHARE))
     with_other = (power(unit @ unit.mH) * others * hidden).amax(-1)
     if not is_qam:
         return on_past | _is_correlated(with_other, length, limits.FALSE_MIX / pairs)
