@@ -7,12 +7,11 @@ on its own and without any known symbol, so users are compared up to their order
 The sent symbols are unknown. ``X_decided`` came from pilots and phase tracking, and is itself wrong at times.
 """
 
-import argparse
 import sys
 from pathlib import Path
 
-import numpy as np
 import torch
+from renew_captures import from_command_line
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -42,15 +41,7 @@ def report(name: str, y: Tensor, decided: Tensor, captures: Tensor) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", type=Path, help="renew_8x2_received.npz")
-    path = parser.parse_args().path
-    try:
-        with np.load(path) as stored:
-            y, decided, captures = (torch.from_numpy(stored[name]) for name in ("Y", "X_decided", "capture"))
-    except (OSError, KeyError, ValueError, TypeError) as error:
-        parser.error(f"{path} is not the file of captures that --help describes: {error}")
-    print("Data: the RENEW project, Rice University")
+    y, decided, captures = from_command_line(__doc__, "Y", "X_decided", "capture")
     is_qpsk = decided.abs().flatten(1).std(-1) < 0.01
     for name, own in (("qpsk", is_qpsk), ("16qam", ~is_qpsk)):
         report(name, y[own].to(torch.complex64), decided[own].to(torch.complex64), captures[own])

@@ -9,12 +9,11 @@ The sent symbols are unknown. ``X_decided`` came from zero forcing with phase tr
 not being right, and that method is favoured. The error vector magnitude (EVM) needs no such reference.
 """
 
-import argparse
 import sys
 from pathlib import Path
 
-import numpy as np
 import torch
+from renew_captures import from_command_line
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -73,16 +72,8 @@ def report(name: str, y: Tensor, h_pilot: Tensor, decided: Tensor, subcarriers: 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", type=Path, help="renew_8x2_received.npz")
-    path = parser.parse_args().path
-    try:
-        with np.load(path) as stored:
-            names = ("capture", "subcarrier", "Y", "H_pilot", "X_decided")
-            captures, subcarriers, *fields = (torch.from_numpy(stored[name]) for name in names)
-    except (OSError, KeyError, ValueError, TypeError) as error:
-        parser.error(f"{path} is not the file of captures that --help describes: {error}")
-    print("Data: the RENEW project, Rice University")
+    names = ("capture", "subcarrier", "Y", "H_pilot", "X_decided")
+    captures, subcarriers, *fields = from_command_line(__doc__, *names)
     for capture in captures.unique().tolist():
         own = captures == capture
         y, h_pilot, decided = (field[own].to(torch.complex64) for field in fields)

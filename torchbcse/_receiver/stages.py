@@ -123,9 +123,8 @@ def _detected(
     users = detect_qam(separated, task.frame, task.tables)
     h = cleaned.restored(users.h)
     doubt = with_qam_causes(users, h, noise_var, census, may_have_slipped(rows))
-    kept = (
-        span.weight > 0
-    )  # a list of the likeliest symbols would lean somewhere even where nothing was heard
+    # A list of the likeliest symbols would lean somewhere even where nothing was heard.
+    kept = span.weight > 0
     llr = users.llr * kept.repeat_interleave(task.frame.constellation.bits_per_symbol, -1)
     return Received(
         index,
