@@ -239,6 +239,8 @@ def main() -> None:
         "--verbose", action="store_true", help="name each setting with a wrong block that is ok"
     )
     options = parser.parse_args()
+    if min(options.blocks, options.variations) < 1:
+        parser.error("--blocks and --variations must be at least 1")
     print("| Fault | Wrong | And ok | Ok among right | Variations: wrong | And ok | Ok among right |")
     print("|---" * 7 + "|")
     for name, fault in FAULTS.items():
