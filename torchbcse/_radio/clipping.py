@@ -32,10 +32,8 @@ def find_rails(y: Tensor) -> Rails:
 
 def has_rails(y: Tensor) -> Tensor:
     """A quicker look, ``(B,)``, at the whole block's extremes alone."""
-    sizes = torch.view_as_real(y).abs().flatten(1), y.abs().flatten(1)
-    return _repeats(sizes[0], sizes[0].amax(-1, keepdim=True)).any(-1) | _repeats(
-        sizes[1], sizes[1].amax(-1, keepdim=True)
-    ).any(-1)
+    parts, sizes = torch.view_as_real(y).abs().flatten(1), y.abs().flatten(1)
+    return _tied_at_top(parts).any(-1) | _tied_at_top(sizes).any(-1)
 
 
 def beyond_rails(recorded: Tensor, rails: Rails, fitted: Tensor, noise_var: Tensor) -> Tensor:
@@ -50,9 +48,8 @@ def beyond_rails(recorded: Tensor, rails: Rails, fitted: Tensor, noise_var: Tens
 
 def _on_top(values: Tensor) -> Tensor:
     """Which of ``values`` ``(B, N, M)`` tie for the top of their antenna or of their block."""
-    whole = values.flatten(1)
-    of_block = _repeats(whole, whole.amax(-1, keepdim=True)).view(values.shape)
-    of_antenna = _repeats(values, values.amax(-1, keepdim=True))
+    of_block = _tied_at_top(values.flatten(1)).view(values.shape)
+    of_antenna = _tied_at_top(values)
     # Coarsely rounded samples repeat at every level, so only a limit of the whole block shows in them.
     below = values.masked_fill(of_antenna, 0)
     is_rounded = (below == below.amax(-1, keepdim=True)).sum(-1, keepdim=True) > 1
@@ -61,6 +58,7 @@ def _on_top(values: Tensor) -> Tensor:
     return of_block | (of_antenna & is_fine)
 
 
-def _repeats(values: Tensor, top: Tensor) -> Tensor:
+def _tied_at_top(values: Tensor) -> Tensor:
+    top = values.amax(-1, keepdim=True)
     ties = (values >= top * (1 - _ROUNDING)) & (top > 0)
     return ties & (ties.sum(-1, keepdim=True) >= _FEWEST_TIES)

@@ -81,7 +81,7 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: bool) 
         has_levels: Whether a signal that one antenna alone hears is that antenna's noise.
     """
     rails, kept = find_rails(recorded), ~dropped_times(recorded).unsqueeze(-2)
-    y, wild = recorded, torch.zeros_like(recorded, dtype=torch.bool)
+    y, wild, clipped = recorded, torch.zeros_like(recorded, dtype=torch.bool), rails.clipped()
     levels, scales = noise_var[:, None].expand(live.shape), torch.ones_like(y.real[:, :1])
     for done in range(_PASSES):
         fit = _fit(y, kept / scales, levels, live)
@@ -91,7 +91,7 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: bool) 
             wild = wild | wild_samples(errors * kept / scales)
         elif has_levels:
             levels = fit.noise.unshared()
-        unknown = wild | rails.clipped()
+        unknown = wild | clipped
         index = marked(unknown.flatten(1).any(-1))
         parts = take_blocks((y, recorded, rails, wild, fit, scales), index)
         y = put_blocks(y, index, _filled(*parts, blur=_FIRST_BLUR * _SHARPENING**done))
@@ -99,8 +99,8 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: bool) 
     antennas = live.sum(-1, keepdim=True)
     levels = levels * antennas / (levels * live).sum(-1, keepdim=True)
     uneven = is_uneven(levels, fit.times * (fit.freedom / antennas).square(), live)
-    has_dc = _is_dc(fit).unsqueeze(-1)
-    dc = _likely_dc(fit) * has_dc
+    pulled_mean = fit.noise.precision() @ fit.mean
+    dc = _likely_dc(fit, pulled_mean) * _is_dc(fit, pulled_mean).unsqueeze(-1)
     # Whoever removed the mean removed the signals' own too, as if it were DC of any size.
     dc_power = power(dc).mean(-2).maximum(is_centred(recorded, noise_var).to(levels)[:, None])
     return Radio(
@@ -157,22 +157,22 @@ def _filled(
     return y
 
 
-def _is_dc(fit: _Fit) -> Tensor:
+def _is_dc(fit: _Fit, pulled: Tensor) -> Tensor:
     """Whether the antennas' mean is more than chance and the signals explain, ``(B, 1)``.
 
     Only the part that no signal's channel could produce counts, since symbols too may have a mean.
+    ``pulled`` is the precision times that mean.
     """
-    pulled = fit.noise.precision() @ fit.mean
     outside = (power(pulled)[..., 0] * fit.noise.levels).sum(-1, keepdim=True)
     # The signals' channels are known only so well, which lets a little of their mean through.
     slack = 1 + (pulled.mH @ fit.noise.interference @ pulled).real[..., 0].clamp(0, _MOST_SLACK)
     return surprise(fit.times * outside / (fit.freedom * slack), fit.freedom) > chance_limit(1)
 
 
-def _likely_dc(fit: _Fit) -> Tensor:
+def _likely_dc(fit: _Fit, pulled: Tensor) -> Tensor:
     """The posterior mean ``(B, N, 1)`` of a DC that is alike in size on all antennas."""
     mean, noise, times = fit.mean, fit.noise, fit.times
-    outside = noise.levels.unsqueeze(-1) * (noise.precision() @ mean)
+    outside = noise.levels.unsqueeze(-1) * pulled
     beyond = power(mean).mean(-2) - noise.mean_power()[:, None] / times
     size = times * beyond.maximum(power(outside).sum(-2) / fit.freedom)
     return size.unsqueeze(-1) * (noise._replace(levels=noise.levels + size).precision() @ mean)

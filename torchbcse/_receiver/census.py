@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbcse._model.frames import Frame
 from torchbcse._receiver.drift_search import Found
-from torchbcse._receiver.drifting_rows import LEAST_SCATTER, NOISE_SLACK, Span, row_noise
+from torchbcse._receiver.drifting_rows import LEAST_SCATTER, Span, row_noise
 from torchbcse._receiver.signatures import (
     could_be_two_users,
     evidence_per_symbol,
@@ -89,9 +89,8 @@ def _kinds(span: Span, found: Found, frame: Frame, fill_error: Tensor, strength:
     foreign = confirmed & (opens_like_nobody(x, variance, frame) | is_tone(x, alphabet))
 
     # Radios distort in proportion to their signals, and some of that falls outside the users' channels.
-    excess = (
-        (scatter - NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0) * (found.evidence > 0) * ~off_lattice
-    )
+    excess = (scatter - limits.NOISE_SLACK * noise - LEAST_SCATTER).clamp_min(0)
+    excess = excess * (found.evidence > 0) * ~off_lattice
     spilled = (excess + fill_error) * strength
     spill = spilled.sum(-1, keepdim=True)
     distortion = copy | (~confirmed & (strength < spill - spilled))

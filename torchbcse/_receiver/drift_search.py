@@ -16,7 +16,6 @@ from torchbcse._core.algebra import power, take_rows
 from torchbcse._model.channels import complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._receiver.drifting_rows import (
-    NOISE_SLACK,
     Rows,
     Span,
     evidence,
@@ -29,6 +28,7 @@ from torchbcse._receiver.drifting_rows import (
 )
 from torchbcse._receiver.slips import retracked
 from torchbcse._tensors import choose_blocks, map_tensors, marked, put_blocks, take_blocks
+from torchbcse._trust.limits import NOISE_SLACK
 
 _ROUNDS = 10
 _PATIENCE = 4  # rounds in a row that may find nothing better
@@ -54,8 +54,7 @@ class Found(NamedTuple):
 def assessed(span: Span, rows: Rows, alphabet: Constellation) -> Found:
     """R ``rows`` with their evidence."""
     own = evidence(span, rows, alphabet)
-    unit = rows.combiner * power(rows.combiner).sum(-1, keepdim=True).rsqrt()
-    common = 2 * span.v.shape[-1] * torch.linalg.slogdet(unit).logabsdet
+    common = 2 * span.v.shape[-1] * torch.linalg.slogdet(_unit(rows.combiner)).logabsdet
     return Found(rows, own, (own.sum(-1) + common).nan_to_num(-math.inf))
 
 

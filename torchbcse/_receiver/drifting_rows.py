@@ -19,7 +19,6 @@ from torchbcse._tensors import map_tensors
 _FIRST_SCATTER = 0.15
 _LAST_SCATTER = 0.6  # of the squared half gap between points
 LEAST_SCATTER = 1e-3
-NOISE_SLACK = 1.6  # noise explains a scatter of up to this many of its variances
 _LOOSE_WALK_DEG = (20.0,)  # a stiff phase, chosen early, would never find the wander
 _LOOSE_STEPS, _STEPS = 16, 8
 _PADDING = 8  # of the spectrum of the fourth powers

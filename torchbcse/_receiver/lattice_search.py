@@ -20,6 +20,7 @@ from torchbcse._receiver.identification import first_on_lattice
 from torchbcse._receiver.projected import Projected
 from torchbcse._receiver.refinement import follow_pilots, match_pilots
 from torchbcse._tensors import map_tensors, marked, put_blocks, take_blocks
+from torchbcse._trust.limits import NOISE_SLACK
 from torchbcse._unmixing.beam_prior import beam_channels
 from torchbcse._unmixing.lattice_prior import lattice_terms
 from torchbcse._unmixing.newton import Split, from_unmixer, newton_step
@@ -34,7 +35,6 @@ _FIRST_TRUST = 0.3
 # How far each trial of a round believes the beams. They guide short blocks, but mislead where users overlap.
 _TRUSTS = (0.0, 0.03, 0.1, 0.3)
 _ROUNDS = 8
-_FITS_NOISE = 1.6  # a row fits if its scatter is below this many noise variances
 
 
 class Fit(NamedTuple):
@@ -155,6 +155,6 @@ def _anneal(
     x = unmixer @ v
     scatter = power(x - alphabet.decide(x)).mean(-1).clamp_min(torch.finfo(levels.dtype).eps)
     chance = 2.0**-alphabet.bits_per_symbol  # the scatter at which the lattice explains no more than noise
-    fits = scatter < (_FITS_NOISE * projected.row_noise(unmixer)).clamp(0.05 * chance, 0.5 * chance)
+    fits = scatter < (NOISE_SLACK * projected.row_noise(unmixer)).clamp(0.05 * chance, 0.5 * chance)
     total = scatter.log().sum(-1) - 2 * torch.linalg.slogdet(unmixer).logabsdet
     return Fit(unmixer, scatter, fits, total.nan_to_num(math.inf))

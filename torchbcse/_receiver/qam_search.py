@@ -24,10 +24,10 @@ _CERTAIN = 1e3  # the evidence, in nats, that stands for a still row which fits
 
 def span_of(heard: Heard, projected: Projected, frame: Frame) -> Span:
     subspace, weight = projected.subspace, heard.radio.weight
-    strength = power(subspace.b).sum(-2, keepdim=True).maximum(projected.beamspace.noise)
     constant = weight * weight.square().mean(-1, keepdim=True).rsqrt() * heard.radio.has_dc()[:, None, None]
     on_lattice = torch.arange(weight.shape[-1], device=weight.device) >= first_on_lattice(frame)
-    noise = subspace.noise_var[:, None, None] / strength
+    each_signal = torch.eye(subspace.v.shape[-2], dtype=subspace.v.dtype, device=weight.device)
+    noise = projected.row_noise(each_signal).unsqueeze(-2)
     return Span(subspace.v, noise, constant.to(subspace.v), weight, on_lattice.to(weight).expand_as(weight))
 
 

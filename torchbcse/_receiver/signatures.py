@@ -9,6 +9,7 @@ from torchbcse._core.algebra import power
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._trust import limits
+from torchbcse._trust.symbols import delayed_likenesses
 
 _MOST_TIMES = 1024
 _IMAGE, _EARLY = 10.0, 4.0  # how much weaker than its original an image, or an early copy, is at least
@@ -79,10 +80,8 @@ def is_copy(signals: Tensor, noise: Tensor) -> Tensor:
     rows, length = signals.shape[-2:]
     unit = signals * power(signals).sum(-1, keepdim=True).rsqrt()
     weaker = noise.unsqueeze(-1) / noise.unsqueeze(-2)  # each row, against each column
-    others = ~torch.eye(rows, dtype=torch.bool, device=noise.device)
     likenesses = [power(unit @ unit.mT) * (weaker > _IMAGE)]
-    for lag in range(1, limits.LONGEST_ECHO + 1):
-        later = power(unit[..., lag:] @ unit[..., :-lag].mH) * others
+    for later in delayed_likenesses(unit):
         # Sampling off a symbol's centre also gives a weak copy that comes early.
         likenesses += [later * (weaker > 1 / _EARLY), later.mT * (weaker > _EARLY)]
     shares = torch.stack(likenesses).sum(-1)

@@ -83,6 +83,8 @@ MOST_PILOT_MISS, PILOT_CHANCE = 0.01, 3.0
 
 # --- Users and interferers
 
+# Noise explains a row's scatter about the lattice up to this many of its variances.
+NOISE_SLACK = 1.6
 # Nats of evidence for the lattice that confirm a QAM user. The search finds up to 20 in a Gaussian signal.
 CONFIRMING_NATS = 28.0
 # A signal is off the lattice only if a user as clear would show this many nats, and it shows less than this

@@ -92,6 +92,15 @@ def lacks_noise(y: Tensor, noise_var: Tensor) -> Tensor:
     return (length**2 * chance.of_power(share, antennas) < limits.FALSE_ALARM) & (noise_var > _ROUNDING)
 
 
+def delayed_likenesses(unit: Tensor) -> list[Tensor]:
+    """For each delay of an echo, the squared correlation ``(B, K, K)`` of each row with the others' past.
+
+    The rows of ``unit`` ``(B, K, T)`` have unit norm.
+    """
+    others, longest = off_diagonal(unit.real[..., :1].mT), min(limits.LONGEST_ECHO, unit.shape[-1] - 1)
+    return [power(unit[..., lag:] @ unit[..., :-lag].mH) * others for lag in range(1, longest + 1)]
+
+
 def _on_lattices(x: Tensor, variance: Tensor, alphabets: Sequence[Constellation]) -> list[Tensor]:
     """The nearest points; the squared distance to each, over what noise allows; and ``chance.saving``."""
     parts, first = [], 0
@@ -153,10 +162,10 @@ def _is_dependent(x: Tensor, is_qam: bool, hidden: Tensor | float) -> Tensor:
     on_past = _is_correlated(with_constant.maximum(with_last), length, limits.FALSE_ALARM / (2 * users))
 
     others, pairs = off_diagonal(x.real[..., :1].mT), max(1, math.comb(users, 2))
-    lags = range(1, min(limits.LONGEST_ECHO, length - 1) + 1)
-    for lag in lags:  # an echo is counted like a user
-        with_earlier = (power(unit[..., lag:] @ unit[..., :-lag].mH) * others).amax(-1)
-        is_rare = _is_correlated(with_earlier, length, limits.FALSE_ALARM / (2 * pairs * len(lags)))
+    echoes = delayed_likenesses(unit)
+    for likeness in echoes:  # an echo is counted like a user
+        with_earlier = likeness.amax(-1)
+        is_rare = _is_correlated(with_earlier, length, limits.FALSE_ALARM / (2 * pairs * len(echoes)))
         on_past = on_past | (is_rare & (with_earlier > limits.COPIED_SHARE))
     with_other = (power(unit @ unit.mH) * others * hidden).amax(-1)
     if not is_qam:
