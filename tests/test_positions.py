@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from file_writers import SUFFIXES, write
 
+from torchbcse._files.array_file import array_in_file
 from torchbcse._files.positions import load_positions
 
 PANEL = np.array([[0, -0.75, 0.25], [0, 0.5, 0.25], [0, 1, -1.5]])
@@ -30,7 +31,9 @@ def saved(tmp_path, text, encoding="utf-8"):
         ",x,y,z\n0,0,-0.75,0.25\n1,0,0.5,0.25\n2,0,1,-1.5\n",
         "1,0,-0.75,0.25\n2,0,0.5,0.25\n3,0,1,-1.5\n",
         "# boresight along x\n0 -0.75 0.25\n0 0.5 0.25\n0 1 -1.5\n",
-        "# z up, y left, x forward\n0 -0.75 0.25\n0 0.5 0.25\n0 1 -1.5\n",
+        "Array in the y-z plane, by J. M. Lee\n0,-0.75,0.25\n0,0.5,0.25\n0,1,-1.5\n",
+        "Positions in local coordinates\ny_rel,z_rel\n-0.75,0.25\n0.5,0.25\n1,-1.5\n",
+        "# id y z\n1,-0.75,0.25\n2,0.5,0.25\n3,1,-1.5\n",
         "# x forward, y left, z up\n0,-0.75,0.25\n0,0.5,0.25\n0,1,-1.5\n",
         "# z y x\n0.25,-0.75,0\n0.25,0.5,0\n-1.5,1,0\n",
         "8 x 4 panel on a 30 m mast;;\n0;-0,75;0,25\n0;0,5;0,25\n0;1;-1,5\n",
@@ -52,6 +55,8 @@ def test_a_panel_in_any_dress(tmp_path, text, encoding):
         "0,00\n0,45\n1,05\n1,50\n",
         "Roof array, 4 antennas\n\nposition (wavelengths)\n0,0\n0,45\n1,05\n1,5\n",
         "0, 0.45, 1.05, 1.5\n",
+        "[1] 0 0.45 1.05 1.5\n",
+        "1) 0\n2) 0.45\n3) 1.05\n4) 1.5\n",
         "# half-wavelength spacing, roughly; wavelength = 85.7 mm\n0\n0.45\n1.05\n1.5\n",
         'Roof\n""\ny\n0\n0.45\n1.05\n1.5\n',
         "8 x 4 panel\n# boresight along x\nposition\n0\n0.45\n1.05\n1.5\n",
@@ -75,7 +80,9 @@ def test_a_line_in_any_dress(tmp_path, text):
         "y,z,unit\n0,0,cm\n5,10,cm\n",
         "0 0 0 mm\n0 50 100 mm\n",
         "0 0 0\n0 50 100\n# all in mm\n",
-        "Hall plan in m\ny/mm;z/mm\n0;0\n50,0;100,0\n",
+        "y/mm;z/mm\n0;0\n50,0;100,0\n",
+        "y,z,gain\nmm,mm,dB\n0,0,3\n50,100,3\n",
+        "Positions in mm\n0 0 0\n0 50 100\n",
         "Positions en millimètres\ny;z\n0;0\n50;100\n",
         "# in mm relative to the corner\n0 0 0\n0 50 100\n",
         "Positions in millimetres\ny;z\n0;0\n50;100\n",
@@ -94,7 +101,7 @@ def test_lengths_become_wavelengths(tmp_path, text):
         ("x,y,z\n0,l,2\n0,1,3\n0,2,2\n", None, "line 2"),
         ("x,y,z\n#DIV/0!,1,2\n0,1,3\n0,2,2\n", None, "line 2"),
         ("position\nNaN\n1\n2\n", None, "line 2"),
-        ("y,z\n0 mm,1\n5 mm,2\n", None, "column holds no plain numbers"),
+        ("y,z\n0 mm,1\n5 mm,2\n", None, "above plain numbers"),
         ("0;0.5;0\n0;1,250;0\n", None, "line 2.*one decimal mark"),
         ("x,y,z\n", None, "no rows of numbers"),
         ("0.5\n", None, "lists 1 antennas"),
@@ -107,8 +114,9 @@ def test_lengths_become_wavelengths(tmp_path, text):
         ("y [ft],z [ft]\n0,0\n1,0\n", 3.5e9, "unit as 'ft'"),
         ("y (µm)\n0\n42800\n", 3.5e9, "unit as 'μm'"),
         ("y (mm),z (Zoll)\n0,0\n1,1\n", 3.5e9, "'mm' and 'zoll'"),
-        ("# measured to mm accuracy\ny,z\n0,0\n.0428,0\n", 3.5e9, "unit as 'mm accuracy'"),
+        ("# measured to mm accuracy\ny,z\n0,0\n.0428,0\n", 3.5e9, "unit as 'measured to mm accuracy'"),
         ("# cable lengths in cm\ny,z\n0,0\n.0428,0\n", 3.5e9, "unit as 'cable lengths in cm'"),
+        ("cable lengths in cm\n0\n.0428\n", 3.5e9, "unit as 'cable lengths in cm'"),
         ("Position in Zoll\n0\n1.7\n", 3.5e9, "unit as 'zoll'"),
         ("y_thou,z_thou\n0,0\n1685,0\n", 3.5e9, "unit as 'thou'"),
         ("azimuth (deg)\n0\n45\n", 3.5e9, "unit as 'deg'"),
@@ -117,6 +125,11 @@ def test_lengths_become_wavelengths(tmp_path, text):
         ("Positions in inches\ny,z\n0,0\n1,0\n", 3.5e9, "unit as 'inches'"),
         ("y,unit\n0,mm\n4,cm\n", 3.5e9, "'mm' and 'cm'"),
         ("y,unit\n0,Zoll\n4,Zoll\n", 3.5e9, "'zoll'"),
+        ("位置(毫米)\n0\n42.8\n", 3.5e9, "unit as '毫米'"),
+        ("y (tenths of mm)\n0\n428\n", 3.5e9, "unit as 'tenths of mm'"),
+        ("y z\n[in] [in]\n0 0\n1.7 0\n", 3.5e9, "unit as 'in'"),
+        ("Positions (0.1 mm)\n0,0,0\n0,428,0\n", 3.5e9, "unit as '0.1 mm'"),
+        ("# z up, y left, x forward\n0 1 2\n0 2 2\n", None, "line 1.*which column is which"),
         ("y (0.1 mm)\n0\n428\n", 3.5e9, "unit as '0.1 mm'"),
         ("# in half wavelengths\n0\n1\n", None, "unit as 'half wavelengths'"),
         ("y (λ/2)\n0\n1\n", None, "unit as 'λ/2'"),
@@ -137,6 +150,13 @@ def test_lengths_become_wavelengths(tmp_path, text):
         ("y\nabout 0\n0.5\n1\n", None, "line 2"),
         ("y\nzero\n0.5\n1\n", None, "'zero'"),
         ("name,y\nA,0\nB,0.5\nTotal,0.5\n", None, "line 4"),
+        ("[0, 0.5, 1, 1.5]\n", None, r"'\[0' is not a plain number"),
+        ("[[0, 0, 0],\n [0, 0.5, 0],\n [0, 0, 0.5]]\n", None, "not a plain number"),
+        ("(0, 0, 0)\n(0, 0.5, 0)\n", None, "not a plain number"),
+        ("0, 0.5, l.0, 1.5\n", None, "'l.0' is not a plain number"),
+        ("0,0.5,,1.5,2\n", None, "'' is not a plain number"),
+        ("0, 0.5, 1, 1.5, NaN\n", None, "'NaN' is not a plain number"),
+        ("1,0 mm\n2,50 mm\n3,100 mm\n", 3.5e9, "'0 mm' is not a plain number"),
         ("~0\n0.5\n1\n", None, "line 1"),
         ("0\n0.04\n", 3.5, "in Hz"),
     ],
@@ -145,6 +165,44 @@ def test_lengths_become_wavelengths(tmp_path, text):
 def test_a_doubtful_table_is_refused(tmp_path, text, carrier, message):
     with pytest.raises(ValueError, match=message):
         load_positions(saved(tmp_path, text), carrier=carrier)
+
+
+def test_a_header_outranks_a_title_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="mentions 'm', but its columns say mm"):
+        positions = load_positions(saved(tmp_path, "Hall plan in m\ny/mm\n0\n50\n"), carrier=2.99792458e9)
+    np.testing.assert_allclose(positions, [0, 0.5])
+
+
+def test_a_unit_in_another_language_shows_in_the_gaps(tmp_path):
+    with pytest.warns(UserWarning, match="neighbours are 500 wavelengths apart"):
+        array_in_file(saved(tmp_path, "Положение, мм\n0,0,0\n0,50,0\n"), None, 2.99792458e9, -1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_layouts_are_read_back(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    titles = [
+        "",
+        "Roof array",
+        "# 8 x 4 panel on a 30 m mast",
+        "Measured in Berlin, 2024-03-01",
+        "# λ/2 array",
+    ]
+    forms = ["{} ({})", "{}[{}]", "{}_{}", "pos_{}/{}", "{}{}"]
+    for _ in range(50):
+        axes, mark = rng.permutation([*"xyz"])[: rng.integers(2, 4)], rng.choice([",", ";", "\t", " "])
+        unit, form = rng.choice(["m", "cm", "mm"]), rng.choice(forms)
+        metres = rng.uniform(-1, 1, (5, 3)).round(4) * np.isin([*"xyz"], axes)
+        scaled = metres * {"m": 1, "cm": 100, "mm": 1000}[unit]
+        columns = [
+            [form.format(axis, unit), *map("{:.4f}".format, scaled[:, "xyz".index(axis)])] for axis in axes
+        ]
+        for other in (["name", *"ABCDE"], ["id", *"12345"], ["gain", *"33333"])[: rng.integers(4)]:
+            columns.insert(rng.integers(len(columns) + 1), other)
+        table = "\n".join(map(mark.join, zip(*columns, strict=True)))
+        table = table.replace(".", ",") if mark == ";" else table
+        path = saved(tmp_path, f"{rng.choice(titles)}\n{table}\n", rng.choice(["utf-8", "utf-16"]))
+        np.testing.assert_allclose(load_positions(path, carrier=299_792_458), metres, err_msg=table)
 
 
 @pytest.mark.parametrize("kind", SUFFIXES)

@@ -1,5 +1,6 @@
 """An array from a file of positions. Its size is known before torch loads."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 import torchbcse
 from torchbcse._files.antenna_axes import Antennas
 from torchbcse._files.positions import load_positions
+
+_WIDEST_USUAL_GAP = 10  # wavelengths; half-wavelength gaps in inches, taken for metres, give 20
 
 
 class ArraySpec(NamedTuple):
@@ -39,4 +42,11 @@ def array_in_file(path: Path | str, variable: str | None, carrier: float | None,
     aperture = " x ".join(f"{size:.4g}" for size in np.atleast_1d(np.ptp(positions, 0)))
     along = "along a line" if positions.ndim == 1 else "in x, y and z"
     summary = f"{path}: {len(positions)} antennas, with an aperture of {aperture} wavelengths {along}"
+    gaps = np.linalg.norm(np.diff(positions.reshape(len(positions), -1), axis=0), axis=1)
+    if (gap := np.median(gaps)) > _WIDEST_USUAL_GAP:
+        warnings.warn(
+            f"{path}: neighbours are {gap:.3g} wavelengths apart; if they should not be, name the unit in a "
+            "header, such as y (mm), and give the carrier",
+            stacklevel=1,
+        )
     return ArraySpec(len(positions), lambda: getattr(torchbcse, kind)(positions, sign=sign), summary=summary)

@@ -1,14 +1,17 @@
 """Antenna positions from text, or from an array in any known format. What is not understood is refused."""
 
+import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from torchbcse._checks import MAX_ANTENNAS, check_number
 from torchbcse._files.formats import check_input, format_of, open_file
-from torchbcse._files.headers import NAME_THEM, axes_in, coordinates, units_in
+from torchbcse._files.headers import INDEX, NAME_THEM, axes_in, coordinates, could_name_position, names_over
 from torchbcse._files.stored import FileError, reporting_damage
-from torchbcse._files.table import read_table, refusal
+from torchbcse._files.table import Row, check_other_cells, read_table
+from torchbcse._files.units import plain, units_in
 from torchbcse._files.variables import is_real, listing, named, only, read_whole
 
 _SPEED_OF_LIGHT = {"m": 299_792_458.0, "cm": 299_792_458e2, "mm": 299_792_458e3}  # per second
@@ -58,27 +61,44 @@ def _from_table(path: Path) -> tuple[np.ndarray, list[str]]:
     above, body, remarks = read_table(path)
     first = body[0]
     values = np.array([[float(row.cells[at].replace(",", ".")) for at in first.numeric] for row in body])
-    names = coordinates(path, above, first)
-    name = above[-1] if above and len(first.cells) == 1 else first
-    if name.line < first.line - 1 and len(name.text.split("(")[0].split()) == 1 and not name.is_comment:
-        raise refusal(path, name, "the first value below is empty; fill it in, or remove the empty line")
-    if len(names) > 1:
-        values = values[:, list(names)] @ np.eye(3)[["xyz".index(axes_in(name)) for name in names.values()]]
-    elif names:
+    if names := coordinates(path, above, first):
         values = values[:, list(names)]
-    elif len(body) > 3 and values.shape[1] == 3 and _counts(values[:, 0]) and np.ptp(values[:, 1:], 0).any():
-        raise FileError(f"{path}: the first column may be x, or count the antennas; {NAME_THEM}")
-    elif len(body) > 1 and values.shape[1] == 4 and _counts(values[:, 0]):
+        if len(names) > 1:
+            values = values @ np.eye(3)[["xyz".index(axes_in(name)[0]) for name in names.values()]]
+    else:
+        cells = names_over(above[-1], first) if above else []
+        values = _without_header(path, values, body, cells)
+        if cells and values.shape[1] == 1 and could_name_position(cells[-1]):
+            names = {0: cells[-1]}
+    if names and len(first.cells) == 1 and above[-1].line < first.line - 1 and not above[-1].is_comment:
+        raise above[-1].refusal(path, "the first value below is empty; fill it in, or remove the empty line")
+    units = [unit for name in names.values() for unit in units_in(name, is_name=True)]
+    units += _units_in_cells(above, body)
+    remarked = [unit for remark in remarks for unit in units_in(remark)]
+    if units and (others := {*remarked} - {*units}):
+        warnings.warn(f"{path} also mentions {min(others)!r}, but its columns say {units[0]}", stacklevel=1)
+    return values, units or remarked
+
+
+def _units_in_cells(above: list[Row], body: list[Row]) -> list[str]:
+    """What any column of units holds."""
+    columns = {at for row in above for at, cell in enumerate(row.cells) if cell.lower() in ("unit", "units")}
+    columns |= {at for at, cell in enumerate(body[0].cells) if cell.islower() and units_in(cell)}
+    columns -= {0, *body[0].numeric}
+    cells = dict.fromkeys(cell for row in body for at, cell in enumerate(row.cells) if at in columns)
+    return [unit for cell in cells for unit in units_in(f"unit: {cell}")]
+
+
+def _without_header(path: Path, values: np.ndarray, body: list[Row], names: list[str]) -> np.ndarray:
+    """One coordinate or three, perhaps after a count of the antennas; or those as rows."""
+    check_other_cells(path, body)
+    counts = len(body) > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    if counts and (values.shape[1] == 4 or (names[1:] and re.fullmatch(INDEX, plain(names[0])))):
         values = values[:, 1:]
-    labels = [row.cells[0].lower() for row in body]  # x, y and z may name the rows, in that order
+    elif counts and len(body) > 3 and values.shape[1] == 3 and np.ptp(values[:, 1:], 0).any():
+        raise FileError(f"{path}: the first column may be x, or count the antennas; {NAME_THEM}")
+    labels = [row.cells[0].lower() for row in body]
     is_turned = sorted(labels) == [*"xyz"] and (labels != [*"xyz"] or values.size == 9)
     if is_turned or (values.size > 1 and not _holds_positions(values.shape)):
-        raise FileError(f"{path} has {values.shape[1]} columns; give one row per antenna, and {NAME_THEM}")
-    labelled = {at for row in above for at, cell in enumerate(row.cells) if cell.lower() in ("unit", "units")}
-    labelled |= {at for at, cell in enumerate(first.cells) if cell.islower() and units_in([cell])}
-    stated = [f"unit: {cell}" for row in body for at, cell in enumerate(row.cells) if at in labelled]
-    return values, units_in([*names.values(), *stated]) or units_in(remarks)
-
-
-def _counts(column: np.ndarray) -> bool:
-    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+        raise FileError(f"{path}: its columns are unclear; give one row per antenna, and {NAME_THEM}")
+    return values
