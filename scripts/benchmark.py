@@ -6,16 +6,14 @@ The unit is the product time: 4,500 times ``A^H (A W)`` in complex64, with one 1
 
 import argparse
 import importlib
-import multiprocessing
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from peak_memory import peak_megabytes
+from peak_memory import in_fresh_process, peak_megabytes
 from torch.utils._python_dispatch import TorchDispatchMode
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -180,8 +178,7 @@ def report_memory() -> None:
         "N=640, K=40, L=800, 4 blocks, 20 layers": (640, 40, 120, 4, 20),
     }
     for name, case in cases.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(f"CPU memory, {name}: {pool.submit(extra_megabytes, *case).result():.0f} MB", flush=True)
+        print(f"CPU memory, {name}: {in_fresh_process(extra_megabytes, *case):.0f} MB", flush=True)
 
 
 def main() -> None:

@@ -6,17 +6,15 @@ NumPy and SciPy.
 
 import argparse
 import math
-import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from peak_memory import peak_megabytes
+from peak_memory import in_fresh_process, peak_megabytes
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -79,8 +77,7 @@ class Call(NamedTuple):
 
 def first_call(array: str, antennas: int, constellation: str = "gaussian", length: int = 100) -> Call:
     """The first call of a receiver, on one block."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_first_call_here, array, antennas, constellation, length).result()
+    return in_fresh_process(_first_call_here, array, antennas, constellation, length)
 
 
 def _first_call_here(array: str, antennas: int, constellation: str, length: int) -> Call:

@@ -5,17 +5,15 @@ its own receiver is timed too; without it they come from our simulator.
 """
 
 import argparse
-import multiprocessing
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import torch
-from peak_memory import peak_megabytes
+from peak_memory import in_fresh_process, peak_megabytes
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
@@ -48,7 +46,18 @@ def sionnas_receiver(channel: Any, count: int, device: torch.device) -> Callable
 
     from torchbcse._experiments.slots.links import Link
 
-    link = Link("dmrs2", 0.0, USERS, 144, 30e3, "16qam", 0.5, None, 20, str(device))
+    link = Link(
+        pilots="dmrs2",
+        pilot_share=0.0,
+        num_users=USERS,
+        subcarriers=144,
+        subcarrier_spacing=30e3,
+        constellation="16qam",
+        code_rate=0.5,
+        mcs=None,
+        decoder_iterations=20,
+        device=str(device),
+    )
     receiver = PUSCHReceiver(link.transmitter, tb_decoder=lambda llr: (llr, None), device=str(device))
     slots = simulate_slots(ARRAY, link.slot, slots=count, snr_db=SNR_DB, channel=channel, device=device)
     return lambda: [receiver(y, 10 ** (-SNR_DB / 10)) for y in slots.y[:, None, None]]
@@ -92,8 +101,7 @@ def wide_slot(blocks: int) -> tuple[list[float], float]:
 
 def report_bandwidth() -> None:
     for blocks in RESOURCE_BLOCKS:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            (wall, processor), peak = pool.submit(wide_slot, blocks).result()
+        (wall, processor), peak = in_fresh_process(wide_slot, blocks)
         print(
             f"OFDMReceiver, {blocks} resource blocks on the CPU: {1e3 * wall / blocks:.0f} ms each, "
             f"{1e3 * processor / blocks:.0f} ms of processor time; the process peaks at {peak:.2f} GB",

@@ -25,7 +25,7 @@ GOOD_DB = -25.0
 PRETRAINED = ("refined", "unrolled", "searched", "random")
 
 
-def scenes(files: list[Path]) -> Iterator[tuple[str, AntennaArray, Any]]:
+def scenarios(files: list[Path]) -> Iterator[tuple[str, AntennaArray, Any]]:
     """The paper's channels, and those in each file."""
     yield "ULA", ULA(128), None
     yield "lens", LensArray(128), None
@@ -53,14 +53,14 @@ def main() -> None:
     names = ("exact", *PRETRAINED)
     print("| Channels |", *(f"{name}: failed among ok | ok among good |" for name in names))
     print("|---" * (1 + 2 * len(names)) + "|")
-    for scene, array, channel in scenes(options.sets):
-        if options.only not in scene:
+    for scenario, array, channel in scenarios(options.sets):
+        if options.only not in scenario:
             continue
         sent = simulate(array, 8, blocks=options.blocks, snr_db=snr_db, channel=channel, seed=options.seed)
         models = [AEMMP(array, 8), *(AEMMP.pretrained(array, 8, name=name) for name in PRETRAINED)]
         estimates = [model(sent.y, grid=sent.grid) for model in models]
         cells = [cell(metrics.aligned_nmse(estimate.x, sent.x), estimate.ok) for estimate in estimates]
-        print("|", " | ".join([scene, *cells]), "|", flush=True)
+        print("|", " | ".join([scenario, *cells]), "|", flush=True)
 
 
 if __name__ == "__main__":

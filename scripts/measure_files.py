@@ -1,4 +1,4 @@
-"""Time and peak memory of ``torchbcse estimate`` on a capture, and on one ten times as long (Linux).
+"""Time and peak memory of ``torchbcse estimate`` on a capture, and on one ten times as long.
 
 By default the model has a single layer, so that reading and writing show. Each run is a fresh process,
 which first estimates two blocks, so that imports are not timed.
@@ -8,15 +8,13 @@ import argparse
 import contextlib
 import io
 import json
-import multiprocessing
-import re
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import h5py
 import numpy as np
+from peak_memory import in_fresh_process, peak_megabytes
 
 import torchbcse
 from torchbcse._cli.main import main as command
@@ -54,9 +52,7 @@ def measure(warm_up: Path, capture: Path, flags: list[str]) -> tuple[float, floa
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
             if command(["estimate", str(path), *flags]):
                 raise RuntimeError(errors.getvalue())
-    # Not getrusage: its peak starts from that of the parent.
-    peak_kib = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    return time.process_time() - started, int(peak_kib) * 1024 / 1e6
+    return time.process_time() - started, peak_megabytes()
 
 
 def main() -> None:
@@ -82,8 +78,7 @@ def main() -> None:
             warm_up, runs = write_capture(folder / f"warm_up{suffix}", blocks, 2), []
             for count in (options.blocks, 10 * options.blocks):
                 capture = write_capture(folder / f"capture{suffix}", blocks, count)
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    measured = pool.submit(measure, warm_up, capture, flags).result()
+                measured = in_fresh_process(measure, warm_up, capture, flags)
                 runs.append((capture.stat().st_size / 1e6, *measured))
             sizes, seconds, peaks = (
                 f"{short:.{digits}f}, {long:.{digits}f}"

@@ -45,7 +45,7 @@ def main() -> None:
             x = AEMMP(ULA(128), 8, amp_layers=options.amp_layers, **settings)(blocks.y).x
         *decibels, failed = metrics.summarize(metrics.aligned_nmse(x, blocks.x)).values()
         print(
-            f"| {'no ' * bool(modules)}{name} |",
+            f"| {'no ' if modules else ''}{name} |",
             *(f"{value:.1f} |" for value in decibels),
             f"{failed:.0%} |",
             flush=True,

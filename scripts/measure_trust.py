@@ -210,10 +210,8 @@ def is_wrong(found: Tensor, sent: Tensor | None, frame: Frame) -> Tensor:
 def trial(fault: Fault, setting: Setting, blocks: int) -> tuple[Tensor, Tensor]:
     """Which blocks are wrong, and which are ok."""
     receiver, seed = receiver_for(setting), random.getrandbits(32)
-    shape, generator = (
-        (blocks, receiver.array.num_antennas, setting.users),
-        torch.Generator().manual_seed(seed),
-    )
+    shape = (blocks, receiver.array.num_antennas, setting.users)
+    generator = torch.Generator().manual_seed(seed)
     sent = simulate(
         receiver.array,
         setting.users,

@@ -44,7 +44,7 @@ def received(x, snr_db=15):
     """Sionna's y for its sent grids x, with an independent channel for each transmit antenna."""
     rng, grid = np.random.default_rng(1), SlotFormat.sparse(1, *x.shape[-2:], pilot_share=0.1)
     antennas = x.flatten(1, 2)
-    h = torch.stack([WidebandChannel().draw_user(ARRAY, grid, rng) for _ in range(antennas.shape[1])], 1)
+    h = torch.stack([WidebandChannel()._draw_user(ARRAY, grid, rng) for _ in range(antennas.shape[1])], 1)
     y = (h.to(x) * antennas[:, None]).sum(2)[:, None]
     return phy.channel.AWGN(precision="double" if x.dtype == torch.complex128 else "single")(
         y, 10 ** (-snr_db / 10)

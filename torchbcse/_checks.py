@@ -22,13 +22,19 @@ def check_count(name: str, value: object, *, least: int = 1, most: int | None = 
     raise ValueError(f"{name} must be a whole number {allowed}, got {value!r}")
 
 
-def check_number(name: str, value: object, *, above: float = -math.inf, most: float = math.inf) -> float:
-    """Return ``value`` as a finite float in ``(above, most]``, or say so."""
+def check_antennas(count: object) -> int:
+    return check_count("the number of antennas", count, least=2, most=MAX_ANTENNAS)
+
+
+def check_number(
+    name: str, value: object, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
+) -> float:
+    """Return ``value`` as a finite float within the given limits, or name them."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
-        if math.isfinite(number) and above < number <= most:
+        if math.isfinite(number) and number > above and least <= number <= most:
             return number
-    limits = (("above", above), ("at most", most))
+    limits = (("above", above), ("no less than", least), ("at most", most))
     bounds = [f" {words} {limit:g}" for words, limit in limits if math.isfinite(limit)]
     raise ValueError(f"{name} must be a finite number{' and'.join(bounds)}, got {value!r}")
 

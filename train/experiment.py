@@ -77,10 +77,8 @@ def _check_plot(config: Experiment) -> None:
 
 def _drawable(summary: list[Row]) -> dict[str, tuple[str, ...]]:
     """The figures, with their measures, for which ``summary`` has the data."""
-    measured, has_cells = (
-        {row["measure"] for row in summary},
-        {"num_antennas", "clusters"} <= summary[0].keys(),
-    )
+    measured = {row["measure"] for row in summary}
+    has_cells = {"num_antennas", "clusters"} <= summary[0].keys()
     return {
         name: measures
         for figures in _FIGURES.values()

@@ -72,10 +72,8 @@ def _copies(model: AEMMP, count: int) -> dict[str, Tensor]:
 def _loss(model: AEMMP, copies: dict[str, Tensor], blocks: Blocks) -> Tensor:
     """Where the graph is cut, the mean of the losses at all cuts and at the end."""
     schedules = {name: copy for name, copy in copies.items() if name != "grid"}
-    every, unrecorded = (
-        model.detach_every or model.em_rounds,
-        model.em_rounds - (model.backprop_rounds or model.em_rounds),
-    )
+    every = model.detach_every or model.em_rounds
+    unrecorded = model.em_rounds - (model.backprop_rounds or model.em_rounds)
     cuts = [cut for cut in range(every, model.em_rounds, every) if cut > unrecorded]
     # Only what is needed, since a subclass's forward may take no keywords.
     wanted = {"grid": copies.get("grid", blocks.grid), "history": True if cuts else None}

@@ -4,7 +4,7 @@ import io
 import json
 import pickle
 import warnings
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchbcse._aemmp.networks import NETWORKS, blank_networks, describe_networks
+from torchbcse._aemmp.networks import NETWORKS, describe_networks
 from torchbcse._aemmp.own_modules import is_step_size
-from torchbcse._aemmp.reading import Reading, checked_reading
-from torchbcse._aemmp.schedules import Schedule, Unmixing
+from torchbcse._aemmp.reading import Reading
+from torchbcse._aemmp.schedules import Schedule
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.prior import Prior
 from torchbcse._checks import check_choice
@@ -29,7 +29,7 @@ KEY = "torchbcse"
 FORMAT_VERSION = 2
 DEFAULT_SCHEDULE = "refined"
 _SHIPPED = Path(__file__).parents[1] / "schedules"
-_ARRAYS = {
+ARRAYS = {
     kind.__name__: kind
     for kind in (arrays.ULA, arrays.LinearArray, arrays.LensArray, arrays.URA, arrays.ArbitraryArray)
 }
@@ -44,8 +44,8 @@ ALGORITHM_SETTINGS = (
     "round_tolerance",
     "seed",
 )
-_PLAIN_SETTINGS = ("num_users", "labels", *ALGORITHM_SETTINGS)
-_PARTS = ("schedule", "reading", "prior", "damping")  # arguments that may be of a user's class
+PLAIN_SETTINGS = ("num_users", "labels", *ALGORITHM_SETTINGS)
+PARTS = ("schedule", "reading", "prior", "damping")  # arguments that may be of a user's class
 _BUILT_IN = (Schedule, AdaptiveDamping, Reading, Prior, type(None), *NETWORKS.values())
 
 
@@ -65,8 +65,8 @@ def describe(model: "AEMMP") -> dict[str, Any]:
         unmixing = model.unmixing._settings() | {"offsets": sizes}
     return {
         "format_version": FORMAT_VERSION,
-        "array": _describe_array(model.array),
-        "settings": {name: getattr(model, name) for name in _PLAIN_SETTINGS},
+        "array": describe_array(model.array),
+        "settings": {name: getattr(model, name) for name in PLAIN_SETTINGS},
         "constellation": model.frame.constellation.name,
         "reference": reference,
         "reading": asdict(model.reading),
@@ -74,8 +74,8 @@ def describe(model: "AEMMP") -> dict[str, Any]:
         "schedule": schedule,
         "unmixing": unmixing,
         "networks": describe_networks(model),
-        "classes": _own_classes(model),
-        "weights": _network_weights(model),
+        "classes": own_classes(model),
+        "weights": network_weights(model),
     }
 
 
@@ -134,109 +134,13 @@ def read_record(path: str | PathLike[str]) -> dict[str, Any]:
     return {"unmixing": None, "networks": {}, "classes": {}, "weights": {}} | record  # version 1 has none
 
 
-class StoredModel:
-    """A model's file, and the way from it to the same model. A user's class is named but never imported."""
-
-    def __init__(self, path: str | PathLike[str]) -> None:
-        self.path, self.record = path, read_record(path)
-        try:
-            self._arguments = _arguments(self.record)
-            self._unmixing = None
-            if stored := self.record["unmixing"]:
-                self._unmixing = Unmixing(self._arguments["em_rounds"], stored["size"])
-                _restore_offsets(self._unmixing, stored)
-            self.classes: dict[str, str] = dict(self.record["classes"])
-            self._weights: dict[str, Tensor] = dict(self.record["weights"])
-            if any(weights.isnan().any() for weights in self._weights.values()):
-                raise ValueError("its weights hold a NaN")
-        except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-            reason = str(error).partition("\n")[0]
-            raise ValueError(f"{path} is damaged ({type(error).__name__}: {reason}); save it again") from None
-
-    def is_of_subclass(self, kind: type) -> bool:
-        """Whether the file holds a subclass of ``AEMMP``, which ``kind`` must then be."""
-        name = self.classes.get("model")
-        if name not in (None, kind.__name__):
-            raise ValueError(f"{self.path} holds a {name}, a subclass of AEMMP; open it with {name}.load")
-        return name is not None
-
-    def arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """The arguments of ``AEMMP``: ``changes``, and those stored ones that do not contradict them."""
-        stored = dict(self._arguments)
-        array = changes.get("array", stored["array"])
-        if array is None:
-            name = self.record["array"]["class"]
-            raise ValueError(f"{self.path} was made for a custom array, {name}; pass it as array=")
-        if (
-            "grid_size" in changes
-            or checked_reading(changes.get("reading", stored["reading"])).sine_grid
-            != stored["reading"].sine_grid
-            or not isinstance(array, arrays.AntennaArray)
-            or _describe_array(array) != self.record["array"]
-        ):
-            del stored["grid"]
-        if not checked_reading(changes.get("reading", stored["reading"])).keep_messages:
-            del stored["unmixing"]  # it would have no messages to act on
-        if isinstance(changes.get("schedule"), Schedule):
-            del stored["em_rounds"], stored["amp_layers"]
-        return stored | changes
-
-    def fill(self, model: "AEMMP", changes: dict[str, Any]) -> None:
-        """Give a user's modules their stored weights, unless ``changes`` puts one of ours in their place."""
-        present = _own_classes(model)
-        replaced = {
-            part for part in _PARTS if part in changes and not (part in present and part in self.classes)
-        }
-        for part, name in self.classes.items():
-            if part not in replaced and present.get(part) != name:
-                raise ValueError(
-                    f"{self.path} was saved with a {part} of your class {name}; pass one as {part}="
-                )
-            if part not in replaced and isinstance(
-                stored := self._arguments.get(part), AdaptiveDamping | Reading
-            ):
-                given = {field.name: getattr(getattr(model, part), field.name) for field in fields(stored)}
-                if given != asdict(stored):
-                    raise ValueError(
-                        f"{self.path} has other values in its {name}; build it with {asdict(stored)}"
-                    )
-
-        def kept(weights: dict[str, Any]) -> dict[str, Any]:
-            return {name: value for name, value in weights.items() if name.partition(".")[0] not in replaced}
-
-        state, schedule = kept(self._weights), self._arguments["schedule"]
-        names = ", ".join(self.classes.values())
-        if differing := sorted(state.keys() ^ kept(_network_weights(model)).keys()):
-            raise ValueError(
-                f"{self.path} and this model differ in the weights {', '.join(differing[:3])}; "
-                f"build {names or 'it'} as it was when saved"
-            )
-        if "schedule" in self.classes.keys() - replaced and isinstance(schedule, Schedule):
-            state |= schedule.state_dict(prefix="schedule.")
-        # Sizes that were learned for each round mean nothing at another depth, where the constant serves.
-        if (
-            "unmixing" not in changes
-            and self._unmixing is not None
-            and model.unmixing is not None
-            and model.em_rounds == self._arguments["em_rounds"]
-        ):
-            state |= self._unmixing.state_dict(prefix="unmixing.")
-        try:
-            model.load_state_dict(state, strict=False)
-        except RuntimeError as error:
-            reason = str(error).splitlines()[1].strip()
-            raise ValueError(
-                f"{self.path} does not fit: {reason} Build {names} as it was when saved"
-            ) from None
-
-
-def _own_classes(model: "AEMMP") -> dict[str, str]:
-    kinds = {part: type(getattr(model, part)) for part in _PARTS}
+def own_classes(model: "AEMMP") -> dict[str, str]:
+    kinds = {part: type(getattr(model, part)) for part in PARTS}
     own = {part: kind.__name__ for part, kind in kinds.items() if kind not in _BUILT_IN}
     return own if type(model).__module__.startswith("torchbcse.") else own | {"model": type(model).__name__}
 
 
-def _network_weights(model: "AEMMP") -> dict[str, Tensor]:
+def network_weights(model: "AEMMP") -> dict[str, Tensor]:
     """All state that the rest of the record does not hold."""
     weights = {}
     for name, value in model.state_dict().items():
@@ -264,43 +168,7 @@ def _tensor_from_json(entry: dict[str, Any]) -> Any:
     return torch.tensor(entry["values"], dtype=dtype.to_real(), device="cpu").view(dtype).view(entry["shape"])
 
 
-def _describe_array(array: arrays.AntennaArray) -> dict[str, Any]:
-    built_in = type(array) in _ARRAYS.values()
+def describe_array(array: arrays.AntennaArray) -> dict[str, Any]:
+    built_in = type(array) in ARRAYS.values()
     arguments = array._arguments() if built_in else {"num_antennas": array.num_antennas}
     return {"class": type(array).__name__, "built_in": built_in, "arguments": arguments}
-
-
-def _arguments(record: dict[str, Any]) -> dict[str, Any]:
-    settings = {name: record["settings"][name] for name in _PLAIN_SETTINGS}
-    stored, array, reference = record["schedule"], record["array"], record["reference"]
-    schedule: AdaptiveDamping | Schedule
-    if "adaptive" in stored:
-        schedule = _from_fields(AdaptiveDamping, stored["adaptive"])
-    else:
-        schedule = Schedule(settings["em_rounds"], settings["amp_layers"], **stored["constants"])
-        _restore_offsets(schedule, stored | {"constants": schedule.constants})
-    return settings | {
-        "array": _ARRAYS[array["class"]](**array["arguments"]) if array["built_in"] else None,
-        "constellation": record["constellation"],
-        "reference": complex(*reference) if isinstance(reference, list) else reference,
-        "reading": _from_fields(Reading, record["reading"]),
-        "grid": torch.tensor(record["grid"], dtype=torch.float64),
-        "schedule": schedule,
-        "unmixing": record["unmixing"]["size"] if record["unmixing"] else False,
-        **blank_networks(record["networks"]),
-    }
-
-
-def _restore_offsets(module: Schedule | Unmixing, stored: dict[str, Any]) -> None:
-    module._restore(stored)
-    for name in module.NAMES:
-        offsets = module.get_parameter(name)
-        values = torch.tensor(stored["offsets"][name], dtype=torch.float64).view_as(offsets)
-        if not values.isfinite().all():
-            raise ValueError(f"its {name} is not finite")
-        offsets.copy_(values)
-
-
-def _from_fields(kind: type[Any], stored: dict[str, Any]) -> Any:
-    """A user's subclass may have stored further fields."""
-    return kind(**{field.name: stored[field.name] for field in fields(kind)})

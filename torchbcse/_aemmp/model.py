@@ -20,6 +20,7 @@ from torchbcse._aemmp.reading import Reading, checked_reading
 from torchbcse._aemmp.rounds import Parameters, Rounds, Start
 from torchbcse._aemmp.schedules import Schedule, Steps, Unmixing, paper_steps, resolved_schedule
 from torchbcse._aemmp.state import SettingsInState
+from torchbcse._aemmp.stored_model import StoredModel
 from torchbcse._amp.adaptive import AdaptiveDamping
 from torchbcse._amp.angles import grid_spacing
 from torchbcse._amp.basis import basis_for
@@ -140,10 +141,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         )
         reading = checked_reading(reading)
         self.reading, self.reference, self.labels = reading, reference, bool(labels)
-        self.project, self.tune_angles = (
-            check_flag("project", project),
-            check_flag("tune_angles", tune_angles),
-        )
+        self.project = check_flag("project", project)
+        self.tune_angles = check_flag("tune_angles", tune_angles)
         self.support = check_choice("support", support, ("markov", "iid"))
         self.start = check_choice("start", start, ("random", *COMPUTED_STARTS))
         self.seed = check_count("seed", seed, least=0)
@@ -232,7 +231,7 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         or ``schedule=``, which becomes the model's and gets the weights. For a subclass of ``AEMMP`` that
         takes the same arguments, call its own ``load``.
         """
-        stored = checkpoints.StoredModel(path)
+        stored = StoredModel(path)
         arguments, kind = stored.arguments(settings), cls if stored.is_of_subclass(cls) else AEMMP
         if kind is not cls:
             warnings.warn(f"{path} holds a plain AEMMP, so the result is not a {cls.__name__}", stacklevel=2)
@@ -324,10 +323,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
                 symbols = projection.reverse(state.signal())
                 past.append(History(symbols, *(value.flatten() for value in (*values, state.damping))))
 
-        x, s = (
-            projection.reverse(state.signal()),
-            self._basis.coefficients(state.messages.s, state.angles) / gain,
-        )
+        x = projection.reverse(state.signal())
+        s = self._basis.coefficients(state.messages.s, state.angles) / gain
         users = resolve(x, self.frame, strongest_azimuth(self.array, state.angles, s))
         x, s = users.symbols(x), users.channels(s)
         converged = state.unexplained().flatten() < DIVERGED
@@ -339,7 +336,17 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
         rounds = map_tensors(lambda *series: torch.stack(series, 1), *past) if past else None
         support = take_rows(state.prior.support, users.order).mT
         h = self._basis.steering(state.angles) @ s
-        return AEMMPEstimate(x, h, noise_var, ok, s, support, state.angles, rounds, converged)
+        return AEMMPEstimate(
+            x,
+            h,
+            noise_var,
+            ok,
+            s=s,
+            support=support,
+            angles=state.angles,
+            history=rounds,
+            converged=converged,
+        )
 
     def _start(
         self,
@@ -372,10 +379,8 @@ class AEMMP(Estimator[AEMMPEstimate], SettingsInState):
             x = projection.of_signal(guess * power(guess).mean(-1, keepdim=True).rsqrt())
         levels = alphabet._levels(y) if alphabet.bits_per_symbol else None
         problem = Problem(seen.times(gain), dictionary, noise_var, prior.phi, prior.logit_in, levels)
-        parameters, spacing = (
-            Parameters(problem, angles, prior),
-            grid_spacing(angles, self.array.azimuth_limit),
-        )
+        parameters = Parameters(problem, angles, prior)
+        spacing = grid_spacing(angles, self.array.azimuth_limit)
         return Start(Planes.of(x.mT), guess is not None, parameters, spacing), gain
 
     def _evidence(

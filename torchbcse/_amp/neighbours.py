@@ -43,9 +43,8 @@ def around(values: Tensor, neighbours: Tensor | None, reach: int = 1) -> Tensor:
 def nearest_each_way(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """For grids ``(B, L[, 2])`` and ``(M[, 2])``: the index of each angle's nearest in the other grid."""
     if first.ndim == 2:
-        distance = (
-            ((first[..., None] - second) / 2).sin().abs()
-        )  # the chord, since an array may see all round
+        # The chord, since an array may see all round.
+        distance = ((first[..., None] - second) / 2).sin().abs()
     else:
         distance = -directions(first) @ directions(second).mT
     return distance.argmin(-1), distance.argmin(-2)

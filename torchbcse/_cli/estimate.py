@@ -50,11 +50,11 @@ def _estimate_blocks(
         offset = options.offset or 0
         blocks = blocks_in(file, spec.antennas, options.variable, options.axes, options.block_length, offset)
         _check_blocks(blocks, options.users or options.max_users)
-        from torchbcse._cli.framing import choose_blocks
+        from torchbcse._cli.framing import blocks_to_estimate
         from torchbcse._cli.processing import Processor
 
         processor = Processor(options, spec.build(), pilots)
-        chosen, starts = choose_blocks(blocks, processor.frame, options)
+        chosen, starts = blocks_to_estimate(blocks, processor.frame, options)
         size = f"{counted(chosen.count, 'block')} of {blocks.rows} antennas x {blocks.columns} symbols"
         for line in filter(
             None, (f"{file.path}: {blocks}, read as {size}", file.summary, spec.summary, starts)

@@ -16,7 +16,7 @@ from torchbcse._report import counted
 _MOST_NAMED = 5
 
 
-def choose_blocks(blocks: Matrices, frame: Frame, options: Namespace) -> tuple[Matrices | Frames, str]:
+def blocks_to_estimate(blocks: Matrices, frame: Frame, options: Namespace) -> tuple[Matrices | Frames, str]:
     """The blocks to estimate, and a line that says where they start and why; none for an uncut file."""
     if options.offset is not None:
         why = "as --offset says"
@@ -78,4 +78,4 @@ def _named(blocks: Matrices | Frames) -> str:
     """Such as "samples 37, 137, 237, 337, 437, ..."."""
     starts = blocks.places(0, min(blocks.count, _MOST_NAMED))[1]
     more = ", ..." if blocks.count > _MOST_NAMED else ""
-    return f"sample{'s' * (blocks.count > 1)} {', '.join(map(str, starts))}{more}"
+    return f"{'samples' if blocks.count > 1 else 'sample'} {', '.join(map(str, starts))}{more}"

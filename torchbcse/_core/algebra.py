@@ -12,6 +12,18 @@ def power(z: Tensor) -> Tensor:
     return z.real.square() + z.imag.square()
 
 
+def real_diagonal(hermitian: Tensor) -> Tensor:
+    """The diagonals ``(..., K)`` of Hermitian matrices ``(..., K, K)``."""
+    return hermitian.diagonal(dim1=-2, dim2=-1).real
+
+
+def unit_rows(rows: Tensor, least_energy: float = 0.0) -> Tensor:
+    """``rows`` ``(..., N)`` at unit norm; those below ``least_energy`` stay short, and zeros stay zero."""
+    # Torch's ``normalize`` is slow on complex numbers.
+    energy = (power(rows) if rows.is_complex() else rows.square()).sum(-1, keepdim=True)
+    return rows * energy.clamp_min(least_energy or torch.finfo(energy.dtype).tiny).rsqrt()
+
+
 def take_rows(values: Tensor, order: Tensor) -> Tensor:
     """Rows ``order`` ``(..., K)`` of ``values`` ``(..., M, C)``."""
     return values.gather(-2, order.unsqueeze(-1).expand(*order.shape, values.shape[-1]))
@@ -33,7 +45,7 @@ def lmmse(y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     identity = torch.eye(h.shape[-1], dtype=h.dtype, device=h.device)
     # A singular system leaves non-finite values in its own block, which the caller's checks catch.
     inverse = torch.linalg.inv_ex(h.mH @ h + noise * identity).inverse
-    return inverse @ (h.mH @ y), noise * inverse.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+    return inverse @ (h.mH @ y), noise * real_diagonal(inverse).unsqueeze(-1)
 
 
 def to_real_basis(columns: Tensor) -> Tensor:

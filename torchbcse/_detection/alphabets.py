@@ -5,7 +5,6 @@ bits fills the start of its row, symbol after symbol, and the rest is zero.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,9 +15,7 @@ from torchbcse._core.host import on_host
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._detection.symbols import level_posterior
 from torchbcse._model.constants import constant_like
-from torchbcse._model.constellations import Constellation
-
-Named = str | Constellation
+from torchbcse._model.constellations import Named, for_each_user
 
 _ABSENT = -1e30  # the log-prior of a level that only pads a smaller constellation
 _LEAST_LOG = -80.0  # its exponential is still a normal float32
@@ -28,12 +25,7 @@ class Alphabets:
     """Tables of each user's M amplitudes along one axis, padded to the largest constellation."""
 
     def __init__(self, constellation: Named | Sequence[Named], users: int) -> None:
-        given: Any = constellation if isinstance(constellation, list | tuple) else [constellation] * users
-        if len(given) != users:
-            raise ValueError(
-                f"give one constellation, or one for each of the {users} users; got {len(given)}"
-            )
-        self.constellations = tuple(c if isinstance(c, Constellation) else Constellation(c) for c in given)
+        self.constellations = for_each_user(constellation, users)
         self.bits = [c.bits_per_symbol for c in self.constellations]
         self.most_bits = max(self.bits)
         with on_host():
@@ -43,7 +35,7 @@ class Alphabets:
             self._ones = self._levels.new_zeros(self.most_bits // 2, *self._levels.shape)  # (bit, M, K)
             for user, alphabet in enumerate(self.constellations):
                 levels = alphabet._levels(self._levels)
-                labels = alphabet.demodulate(torch.complex(levels, levels)[:, None])[:, ::2].mT
+                labels = alphabet._labels(levels)
                 self._levels[: len(levels), user], self._flat[: len(levels), user] = levels, 0
                 self._ones[: len(labels), : len(levels), user] = labels
 

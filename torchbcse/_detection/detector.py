@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._detection.alphabets import Alphabets, Named
+from torchbcse._detection.alphabets import Alphabets
 from torchbcse._detection.pieces import over_time
 from torchbcse._detection.propagation import DAMPING, Gaussians, cavity, moved_sites
+from torchbcse._model.constellations import Named
 
 ROUNDS = 4
 

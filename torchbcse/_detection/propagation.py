@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import real_diagonal
+
 DAMPING = 0.6  # the weight of a new site, after the first
 _MAX_SHRINK = 0.9  # a posterior as wide as its view would give a message of infinite variance
 
@@ -43,7 +45,7 @@ def cavity(gram: Tensor, matched: Tensor, sites: Gaussians) -> tuple[Gaussians, 
     gain = (inverse * gram.mT).real.sum(-1).clamp_min(tiny)
     unexplained = matched - (gram * sites.mean.mT.unsqueeze(-2)).sum(-1)
     correction = (inverse * unexplained.unsqueeze(-2)).sum(-1) / gain
-    noise = inverse.diagonal(dim1=-2, dim2=-1).real / gain
+    noise = real_diagonal(inverse) / gain
     return Gaussians(sites.mean + correction.mT, noise.mT.clamp_min(tiny)), inverse
 
 

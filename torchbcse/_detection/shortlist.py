@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power, take_rows
+from torchbcse._core.algebra import power, real_diagonal, take_rows
 
 _LIST_SIZE = 16
 
@@ -36,7 +36,7 @@ def shortlist(gram: Tensor, matched: Tensor, levels: Tensor) -> Shortlist:
     identity = torch.eye(users, dtype=torch.complex128, device=gram.device)
     covariance = torch.linalg.inv_ex(gram + identity).inverse
     # The clearest users go first, so that the list is spent on the doubtful ones.
-    order = covariance.diagonal(dim1=-2, dim2=-1).real.argsort(-1)
+    order = real_diagonal(covariance).argsort(-1)
     centres = take_rows(covariance @ matched.to(identity).unsqueeze(-1), order).mT.to(gram)
     root = torch.linalg.cholesky_ex(take_rows(take_rows(covariance, order).mT, order).mT).L.to(gram)
     cost = torch.zeros_like(centres.real[..., 0])

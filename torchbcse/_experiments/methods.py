@@ -29,6 +29,18 @@ def chosen_names(config: Run, available: Iterable[str]) -> list[str]:
     return [check_choice("only", name, names) for name in config.only or names]
 
 
+def check_entry(name: str, entry: object) -> None:
+    if not isinstance(entry, dict) or "_target_" not in entry:
+        raise ValueError(f"methods.{name} needs a _target_, or null to leave it out; is its name right?")
+
+
+def given_truths(name: str, entry: dict[str, Any], available: Sequence[str]) -> tuple[str, ...]:
+    """What the method is told, as keywords of its call."""
+    truths = entry.get("given") or []
+    listed = truths if isinstance(truths, list) else [truths]
+    return tuple(check_choice(f"methods.{name}.given", truth, available) for truth in listed)
+
+
 def with_likes_resolved(entries: Sequence[Entry]) -> list[Entry]:
     """``entries``; one with ``like: NAME`` stands for each seed of that method, with its own keys added."""
     resolved = []
@@ -55,8 +67,8 @@ def build_method(name: str, entry: dict[str, Any], point: Point, fused: bool = F
         arguments["constellation"] = point.constellation
     if str(entry.get("_target_")).startswith("torchbcse.AEMMP"):
         arguments.pop("stretch_to", None)
-    if fused and str(entry.get("_target_")).startswith("torchbcse.AEMMP"):
-        arguments.setdefault("compile", True)
+        if fused:
+            arguments.setdefault("compile", True)
     estimator = build(f"methods.{name}", arguments, array=point.array, num_users=users)
     if not callable(estimator):
         raise ValueError(f"methods.{name} must build something that can be called on y")
@@ -97,10 +109,7 @@ def chosen_methods(
     """The entries that ``config.only`` picks. ``needs_ids`` says that the users' order will count."""
     entries = with_likes_resolved(entries)
     for name, entry in entries:
-        if not isinstance(entry, dict) or "_target_" not in entry:
-            raise ValueError(
-                f"methods.{name} needs a _target_, or null to leave it out; is its name spelt right?"
-            )
+        check_entry(name, entry)
     chosen = chosen_names(config, (name for name, _ in entries))
     methods: list[Method] = []
     for name, entry in (pair for pair in entries if pair[0] in chosen):
@@ -108,11 +117,7 @@ def chosen_methods(
         def make(point: Point, name: str = name, entry: dict[str, Any] = entry) -> Any:
             return build_method(name, entry, point, config.compile)
 
-        truths = entry.get("given") or []
-        given = tuple(
-            check_choice(f"methods.{name}.given", truth, GIVEN)
-            for truth in (truths if isinstance(truths, list) else [truths])
-        )
+        given = given_truths(name, entry, GIVEN)
         # A mistake should show now, not hours in.
         frames = [_checked_frame(name, make(point), point) for point in points]
         _warn_of_frames(name, frames, needs_ids and "h" not in given)

@@ -7,6 +7,7 @@ import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,6 +161,21 @@ def frame_of(estimator: Any, point: Point) -> Frame:
     return Frame(point.num_users, point.constellation) if frame is None else frame
 
 
+def build_on(device: torch.device, point: Point, method: Method) -> Any:
+    _seed_global_generators(point.seed)
+    built = method.build(point)
+    return built.to(device) if isinstance(built, torch.nn.Module) else built
+
+
+def call_method(call: Callable[[], Any], point: Point, method: Method, indices: list[int]) -> Any:
+    """The result of ``call`` on the blocks ``indices``; whatever it raises becomes one line."""
+    _seed_global_generators(point.seed, indices[0])
+    try:
+        return call()
+    except Exception as error:
+        raise _failure(error, point, method, indices) from None
+
+
 def _seed_global_generators(*key: int) -> None:
     """A user's method may draw from these, and should still repeat after a resume or in a shard."""
     seed = int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0])
@@ -204,11 +220,7 @@ class _Bench:
             )
         if isinstance(estimator, AEMMP):
             keywords["history"] = True
-        _seed_global_generators(point.seed, indices[0])
-        try:
-            estimate = estimator(blocks.y.clone(), **keywords)
-        except Exception as error:
-            raise _failure(error, point, method, indices) from None
+        estimate = call_method(partial(estimator, blocks.y.clone(), **keywords), point, method, indices)
         try:
             return score(estimate, blocks, frame, estimator.amp_layers if "history" in keywords else None)
         except ValueError as error:
@@ -217,9 +229,7 @@ class _Bench:
     def _estimator(self, point: Point, method: Method) -> Any:
         key = (id(method), id(point.array))
         if key not in self.estimators:
-            _seed_global_generators(point.seed)
-            built = method.build(point)
-            self.estimators[key] = built.to(self.device) if isinstance(built, torch.nn.Module) else built
+            self.estimators[key] = build_on(self.device, point, method)
         return self.estimators[key]
 
     def _blocks(self, point: Point, frame: Frame, indices: list[int]) -> Blocks:

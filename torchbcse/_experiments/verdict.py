@@ -67,13 +67,8 @@ def verdict(
 
 
 def _gain(row: Row) -> str:
-    method, rival, gain, low, high = (
-        row["method"],
-        row["against"],
-        -row["difference_db"],
-        -row["high"],
-        -row["low"],
-    )
+    method, rival = row["method"], row["against"]
+    gain, low, high = -row["difference_db"], -row["high"], -row["low"]
     if low > 0:
         return f"{method} gains {gain:.2f} dB ({low:.2f} to {high:.2f}) over {rival}."
     if high < 0:

@@ -95,8 +95,9 @@ def write_results(
             raise RuntimeError(f"the fields for {target} do not hold {count} blocks")
         header = {"format_version": np.int64(FORMAT_VERSION), "settings": json.dumps(settings)}
         header |= constants or {}
+        write = _write_mat if is_mat else _write_npz
         with atomic_write(target, overwrite) as temporary:
-            (_write_mat if is_mat else _write_npz)(temporary, header, fields, (count,) * has_block_axis)
+            write(temporary, header, fields, (count,) if has_block_axis else ())
 
 
 @contextmanager

@@ -61,9 +61,8 @@ def _open_archive(path: Path) -> StoredFile:
     by_path = {member.name: member for member in members}
 
     def find(name: PurePath) -> _Member | None:
-        return by_path.get(name) or by_name.get(
-            name.name
-        )  # a collection's recordings have folders of their own
+        # A collection's recordings have folders of their own.
+        return by_path.get(name) or by_name.get(name.name)
 
     collections = [member for member in members if member.name.suffix == _COLLECTION]
     if len(collections) == 1:

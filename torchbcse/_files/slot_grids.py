@@ -89,7 +89,7 @@ def _choose(
     def orders(array: StoredArray, antennas: int | None = antennas) -> list[Axes]:
         if given is None:
             return received_orders(array.shape, antennas, symbols, subcarriers)
-        return [given] * fits(array.shape, given, antennas, symbols, subcarriers)
+        return [given] if fits(array.shape, given, antennas, symbols, subcarriers) else []
 
     if not (fitting := list(filter(orders, found))):
         if antennas is not None and any(orders(array, 2 * antennas) for array in found):

@@ -88,7 +88,9 @@ def _choose(
     def orders(array: StoredArray) -> list[Axes]:
         if 0 in array.shape or sum(size > 1 for size in array.shape) < (1 if given else 2):
             return []
-        return pilot_orders(array.shape, cut) if given is None else [given] * (len(given) == len(array.shape))
+        if given is None:
+            return pilot_orders(array.shape, cut)
+        return [given] if len(given) == len(array.shape) else []
 
     fitting = list(filter(orders, found)) or list(filter(orders, filter(is_real, arrays)))
     if not fitting:

@@ -65,9 +65,7 @@ def check_other_cells(path: Path, body: list[Row]) -> None:
         is_counter = at == 0 and cell.endswith((")", "]"))  # "1)" or "[1]"
         is_gap = len(body) == 1 and (row.numeric[0] < at < row.numeric[-1] or cell.lower() == "nan")
         if is_gap or (_DRESSED_NUMBER.fullmatch(cell) and not is_counter):
-            raise row.refusal(
-                path, f"{cell!r} is not a plain number; give it without units or brackets"
-            )
+            raise row.refusal(path, f"{cell!r} is not a plain number; give it without units or brackets")
 
 
 def _delimiter(lines: list[str]) -> str:

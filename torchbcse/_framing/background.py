@@ -1,11 +1,14 @@
-"""What a whole capture has in common: each antenna's noise level, and interferers that never pause."""
+"""What a whole capture has in common: each antenna's noise level, and interferers that never pause.
+
+``_radio`` cannot serve here: it works on one frame of known users, and the frames are not yet found.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchbcse._framing.views import LEAST_NOISE, MOST_INTERFERERS, directions, squared, without_impulses
+from torchbcse._framing.stretches import LEAST_NOISE, MOST_INTERFERERS, directions, squared, without_impulses
 
 _NOISE_ROUNDS = 3
 _IMPULSE = 10.0  # times the energy of its neighbours

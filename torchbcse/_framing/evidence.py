@@ -1,6 +1,6 @@
 """Three kinds of evidence that a frame starts at a sample, each as a log-likelihood ratio.
 
-None needs the channel. ``starts`` are the S places in a view's stretches that are tried.
+None needs the channel. ``starts`` are the S places in the stretches that are tried.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchbcse._framing.views import View, squared
+from torchbcse._framing.stretches import Stretches, squared
 
 NO_FRAME = -30.0  # where no signal stands out of the noise
 
@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
     repeat: np.ndarray
 
 
-def weigh(seen: View, head: np.ndarray, starts: slice, block_length: int) -> Evidence:
+def weigh(seen: Stretches, head: np.ndarray, starts: slice, block_length: int) -> Evidence:
     """All the evidence ``(B, S)`` for frames that open with ``head`` ``(K, P)``."""
     return Evidence(
         np.where(seen.is_signal[:, :1], _head_evidence(seen, head, starts), NO_FRAME),
@@ -42,7 +42,7 @@ def weigh(seen: View, head: np.ndarray, starts: slice, block_length: int) -> Evi
     )
 
 
-def _head_evidence(seen: View, head: np.ndarray, starts: slice) -> np.ndarray:
+def _head_evidence(seen: Stretches, head: np.ndarray, starts: slice) -> np.ndarray:
     """Whether the samples from each start on have the inner products of the ``head`` ``(K, P)``; ``(B, S)``.
 
     Whitening leaves the symbols mixed by a unitary matrix, which keeps the inner product of any two.
@@ -92,7 +92,9 @@ def _head_evidence(seen: View, head: np.ndarray, starts: slice) -> np.ndarray:
     return total * np.minimum(1, signals[..., 0] / products_each)
 
 
-def _edge_evidence(seen: View, users: int, starts: slice, block_length: int) -> tuple[np.ndarray, np.ndarray]:
+def _edge_evidence(
+    seen: Stretches, users: int, starts: slice, block_length: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Whether the channel begins at each start, and ends a frame later; both ``(B, S)``.
 
     It is positive where the channel changes or falls silent just there, and negative where it does so
@@ -105,7 +107,7 @@ def _edge_evidence(seen: View, users: int, starts: slice, block_length: int) -> 
     return opening, closing
 
 
-def _repeat_evidence(seen: View, head_length: int, starts: slice, block_length: int) -> np.ndarray:
+def _repeat_evidence(seen: Stretches, head_length: int, starts: slice, block_length: int) -> np.ndarray:
     """Whether the samples at each start come again a frame later, as heads do on a still channel."""
     first, stop = starts.start, starts.stop + head_length - 1
     now, later = seen.z[..., first:stop], seen.z[..., first + block_length : stop + block_length]
@@ -126,12 +128,12 @@ def _log_density(error: np.ndarray, variance: np.ndarray, freedom: float, tail: 
     return -freedom * np.log(variance) - (tail + freedom) * np.log1p(misfit / tail)
 
 
-def _energy_variance(seen: View) -> np.ndarray:
+def _energy_variance(seen: Stretches) -> np.ndarray:
     """Of a sample of data: small for QPSK, and the number of signals for Gaussian symbols."""
     return squared(seen.z[..., seen.core]).sum(1).var(-1)
 
 
-def _foreign(seen: View, users: int) -> np.ndarray:
+def _foreign(seen: Stretches, users: int) -> np.ndarray:
     """Whether each sample came through another channel than the core's, or holds no signal; ``(B, W)``."""
     length, signals = seen.core.stop - seen.core.start, seen.is_signal.sum(-1, keepdims=True)
     energy = squared(seen.z)

@@ -14,7 +14,7 @@ from torchbcse._core.estimator import checked_samples
 from torchbcse._framing.background import find_background
 from torchbcse._framing.evidence import NO_FRAME, Evidence, weigh
 from torchbcse._framing.sequence import start_probabilities
-from torchbcse._framing.views import view
+from torchbcse._framing.stretches import whitened
 from torchbcse._model.frames import Frame
 from torchbcse._report import counted
 
@@ -109,7 +109,7 @@ def search(read: Reader, samples: int, frame: Frame, block_length: int) -> Found
 
 
 def _evidence(read: Reader, samples: int, head: np.ndarray, length: int, overhang: int) -> Evidence:
-    """For every start. Neighbours share one view, whose core is the data that all their frames hold."""
+    """For every start. Neighbours share one stretch, whose core is the data that all their frames hold."""
     users, head_length = head.shape
     hop, count = length // 4, samples - length + 1 + 2 * overhang
     starts = slice(_MARGIN, _MARGIN + hop)
@@ -129,6 +129,6 @@ def _evidence(read: Reader, samples: int, head: np.ndarray, length: int, overhan
         end = begin + (views - 1) * hop + width
         y = background.removed_from(read(max(begin, 0), min(end, samples)))
         y = np.pad(y, ((0, 0), (max(-begin, 0), max(end - samples, 0))), constant_values=np.nan)
-        seen = view(sliding_window_view(y, width, -1)[:, ::hop].swapaxes(0, 1), core, users)
+        seen = whitened(sliding_window_view(y, width, -1)[:, ::hop].swapaxes(0, 1), core, users)
         found[:, first : first + views * hop] = np.reshape(weigh(seen, head, starts, length), (4, -1))
     return Evidence(*found[:, :count])

@@ -19,10 +19,8 @@ def start_probabilities(evidence: Evidence, block_length: int) -> np.ndarray:
         np.where(edge > _CLEAR_EDGE, 0, np.log(_UNSEEN_END)) for edge in (evidence.opening, evidence.closing)
     )
     begins += np.log(_NEW_TRAIN / block_length)
-    begins[:block_length], stops[-block_length:] = (
-        -np.log(block_length),
-        0,
-    )  # the capture's ends explain these
+    # The capture's ends explain these.
+    begins[:block_length], stops[-block_length:] = -np.log(block_length), 0
     own = evidence.head + evidence.opening + evidence.closing
     # Two frames in a row share an edge, which must count once.
     link = np.log(_BACK_TO_BACK) + evidence.repeat - evidence.closing.clip(np.log(0.5))

@@ -8,7 +8,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchbcse._checks import MAX_ANTENNAS, MAX_GRID_SIZE, check_choice, check_count, check_number
+from torchbcse._checks import (
+    MAX_GRID_SIZE,
+    check_antennas,
+    check_choice,
+    check_count,
+    check_number,
+)
 from torchbcse._model import grids
 from torchbcse._model.constants import constant_like
 from torchbcse._tensors import accepts_numpy
@@ -30,7 +36,7 @@ class AntennaArray:
             cls.steering_derivative = AntennaArray.steering_derivative  # type: ignore[method-assign]
 
     def __init__(self, num_antennas: int) -> None:
-        self.num_antennas = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
+        self.num_antennas = check_antennas(num_antennas)
 
     def steering(self, angles: Tensor) -> Tensor:
         """Responses ``(..., N, L)`` to waves from ``angles``, in their precision and on their device."""
@@ -133,7 +139,7 @@ class LinearArray(PlaneWaveArray):
     @staticmethod
     def irregular(num_antennas: int, seed: int = 0) -> "LinearArray":
         """The paper's irregular array of ``num_antennas``: ``seed`` draws gaps of 0.4 to 0.5 wavelengths."""
-        count = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
+        count = check_antennas(num_antennas)
         gaps = np.random.default_rng(seed).uniform(0.4, 0.5, count - 1)
         return LinearArray(np.concatenate([[0.0], gaps.cumsum()]))
 
@@ -148,7 +154,7 @@ class ULA(LinearArray):
     """
 
     def __init__(self, num_antennas: int, spacing: float = 0.5, *, sign: int = -1) -> None:
-        count = check_count("the number of antennas", num_antennas, least=2, most=MAX_ANTENNAS)
+        count = check_antennas(num_antennas)
         self.spacing = check_number("spacing", spacing, above=0)
         super().__init__(self.spacing * np.arange(count), sign=sign)
 
@@ -185,7 +191,7 @@ class URA(ArbitraryArray):
         self, columns: int, rows: int, spacing: float = 0.5, *, plane: str = "upright", sign: int = -1
     ) -> None:
         self.columns, self.rows = check_count("columns", columns), check_count("rows", rows)
-        check_count("the number of antennas", self.columns * self.rows, least=2, most=MAX_ANTENNAS)
+        check_antennas(self.columns * self.rows)
         self.spacing = check_number("spacing", spacing, above=0)
         self.plane = check_choice("plane", plane, ("upright", "horizontal"))
         index = np.arange(self.columns * self.rows)

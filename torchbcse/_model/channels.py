@@ -43,8 +43,7 @@ class ClusteredChannel:
         check_count("clusters", self.clusters, most=1000)
         check_count("paths", self.paths, most=1000)
         for name in ("spread_deg", "max_elevation_deg"):
-            if check_number(name, getattr(self, name), most=360) < 0:
-                raise ValueError(f"{name} must not be negative, got {getattr(self, name)}")
+            check_number(name, getattr(self, name), least=0, most=360)
 
     def draw(self, array: AntennaArray, num_users: int, rng: np.random.Generator) -> ChannelDraw:
         """One block's channel ``(N, K)`` from ``num_users`` users to ``array``, drawn with ``rng``."""

@@ -1,8 +1,11 @@
 """Symbol alphabets: Gaussian, and square QAM with the Gray mapping of 3GPP TS 38.211, section 5.1."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +79,7 @@ class Constellation:
         if isinstance(variance, int | float) and variance < 0:
             raise ValueError(f"variance must not be negative, got {variance}; it is not in dB")
         levels = self._levels(x)
-        labels = self.demodulate(torch.complex(levels, levels)[:, None])[:, ::2].bool().mT  # (bit, level)
+        labels = self._labels(levels).bool()
         distance = (torch.view_as_real(x.resolve_conj())[..., None, :, None] - levels).square()
         noise = torch.as_tensor(variance, dtype=levels.dtype, device=x.device)
         fit = -distance / noise.clamp_min(torch.finfo(noise.dtype).eps ** 2)[..., None, None, None]
@@ -89,6 +92,10 @@ class Constellation:
         odd = torch.arange(1 - self._side, self._side, 2, dtype=like.dtype.to_real(), device=like.device)
         return odd * self._half_gap
 
+    def _labels(self, levels: Tensor) -> Tensor:
+        """The bits of one axis that each of the M ``levels`` carries, ``(bits_per_symbol / 2, M)``."""
+        return self.demodulate(torch.complex(levels, levels)[:, None])[:, ::2].mT
+
     @property
     def _side(self) -> int:
         return 2 ** (self.bits_per_symbol // 2)
@@ -100,3 +107,15 @@ class Constellation:
     def _require_qam(self) -> None:
         if not self.bits_per_symbol:
             raise ValueError("Gaussian symbols carry no bits; use 'qpsk', '16qam', '64qam' or '256qam'")
+
+
+Named = str | Constellation
+
+
+def for_each_user(constellation: Named | Sequence[Named], users: int) -> tuple[Constellation, ...]:
+    """From one constellation for all ``users``, or one for each."""
+    named = np.array(constellation, object)
+    given: list[Any] = named.tolist() if named.ndim else [constellation] * users
+    if len(given) != users:
+        raise ValueError(f"give one constellation, or one for each of the {users} users; got {len(given)}")
+    return tuple(one if isinstance(one, Constellation) else Constellation(one) for one in given)

@@ -53,9 +53,7 @@ class Frame:
             raise ValueError("pilots replace the reference symbol and the labels; give one or the other")
         else:
             self.head = self._head_from_pilots(pilots)
-        unit = self.head / self.head.norm(dim=-1, keepdim=True)
-        alike = (unit @ unit.mH).abs() > 1 - 1e-6
-        self.identifies_users = self.overhead > 0 and int(alike.sum()) == self.num_users
+        self.identifies_users = self.overhead > 0 and int(are_alike(self.head).sum()) == self.num_users
         self._heads_differ = bool((self.head != self.head[0]).any())
 
     @property
@@ -66,6 +64,11 @@ class Frame:
     def _head_like(self, like: Tensor) -> Tensor:
         """The head in the precision and on the device of ``like``; it must not be written to."""
         return constant_like(self.head, like)
+
+    def _turned_heads_like(self, like: Tensor) -> Tensor:
+        """Each user's head at its four quarter turns, ``(4 K, P)``; QAM looks the same at all of them."""
+        head = self._head_like(like)
+        return torch.stack([head * 1j**turn for turn in range(4)], 1).flatten(0, 1)
 
     @accepts_numpy
     def build(self, payload: Tensor) -> Tensor:
@@ -97,3 +100,9 @@ class Frame:
         if not head.isfinite().all() or not head.abs().sum(-1).all():
             raise ValueError("pilots must be finite, with a non-zero symbol for every user")
         return head
+
+
+def are_alike(known: Tensor, tolerance: float = 1e-6) -> Tensor:
+    """Which users' ``known`` symbols ``(K, P)`` are the same but for a factor; bool ``(K, K)``."""
+    unit = known / known.norm(dim=-1, keepdim=True)
+    return (unit @ unit.mH).abs() > 1 - tolerance

@@ -64,8 +64,7 @@ class Impairments:
             "impulse_share": 1,
         }
         for name, most in largest.items():
-            if check_number(name, getattr(self, name), most=most) < 0:
-                raise ValueError(f"{name} must not be negative, got {getattr(self, name)}")
+            check_number(name, getattr(self, name), least=0, most=most)
         for name in ("dc_db", "interferer_db"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), most=_MOST_DB)

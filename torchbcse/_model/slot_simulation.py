@@ -11,10 +11,10 @@ from torch import Tensor
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.batched import Batched
 from torchbcse._model.channels import ChannelModel, complex_normal
-from torchbcse._model.constellations import Constellation
+from torchbcse._model.constellations import for_each_user
 from torchbcse._model.simulation import checked_draws, draw_symbols, random_stream
 from torchbcse._model.slots import SlotFormat
-from torchbcse._model.wideband import WidebandChannel, delay_phases, doppler_phases
+from torchbcse._model.wideband import WidebandChannel, offset_phases
 from torchbcse._tensors import as_tensor
 
 _CHANNEL, _SYMBOLS, _NOISE, _INTERFERENCE = range(4)
@@ -90,7 +90,7 @@ def simulate_slots(
     count, users, grid = len(indices), slot.num_users, (slot.symbols, slot.subcarriers)
     channel = WidebandChannel() if channel is None else channel
     other_cells = channel if isinstance(channel, WidebandChannel) else WidebandChannel()
-    alphabets = _alphabets(constellation, users)
+    alphabets = for_each_user(constellation, users)
     given = None if data is None else _checked_data(data, count, slot)
     amplitudes = 10 ** (_per_user("power_db", power_db, count, users) / 20)
     delays = _per_user("timing_offset", timing_offset, count, users)
@@ -109,12 +109,12 @@ def simulate_slots(
         drawn = [draw_symbols(alphabet, 1, slot.num_data, rng[_SYMBOLS]) for alphabet in alphabets]
         x[row] = sent = slot.build(torch.cat(drawn) if given is None else given[row])
         received = noise_var[row].sqrt() * complex_normal(rng[_NOISE], array.num_antennas, *grid)
-        turns = doppler_phases(slot, shifts[row])[:, :, None] * delay_phases(slot, delays[row])[:, None]
+        turns = offset_phases(slot, delays[row], shifts[row])
         for user, link in enumerate(_links(channel, array, slot, index, rng[_CHANNEL])):
             h[row, :, user] = link = link * (amplitudes[row, user] * turns[user])
             received += link * sent[user]
         for number, amplitude in enumerate(interferers):
-            link = amplitude * other_cells.draw_user(array, slot, rng[_INTERFERENCE])
+            link = amplitude * other_cells._draw_user(array, slot, rng[_INTERFERENCE])
             interferer_h[row, :, number] = link
             received += link * complex_normal(rng[_INTERFERENCE], *grid)
         y[row] = received
@@ -130,7 +130,7 @@ def _links(
 ) -> Iterator[Tensor]:
     """Each user's channel ``(N, S, F)`` in turn, since a wide band's is large in double precision."""
     if isinstance(channel, WidebandChannel):
-        return (channel.draw_user(array, slot, rng) for _ in range(slot.num_users))
+        return (channel._draw_user(array, slot, rng) for _ in range(slot.num_users))
     if isinstance(channel, Tensor | np.ndarray):
         found, remedy = tuple(channel.shape), "put the axes in that order, after one of slots"
         h = channel[index % len(channel)] if channel.ndim == 5 and len(channel) else None
@@ -146,13 +146,6 @@ def _links(
         wanted = "{} antennas, {} users, {} symbols, {} subcarriers".format(*shape)
         raise ValueError(f"a slot's channel must be ({wanted}), but channel gives {found}; {remedy}")
     return (link.to("cpu", torch.complex128) for link in as_tensor(h).detach().unbind(1))
-
-
-def _alphabets(constellation: str | Sequence[str], users: int) -> list[Constellation]:
-    names = np.ravel(constellation).tolist() * (1 if np.ndim(constellation) else users)
-    if len(names) != users:
-        raise ValueError(f"give one constellation, or one for each of the {users} users; got {len(names)}")
-    return [Constellation(name) for name in names]
 
 
 def _checked_data(data: Tensor, count: int, slot: SlotFormat) -> Tensor:

@@ -40,14 +40,10 @@ class WidebandChannel(ClusteredChannel):
         super().__post_init__()
         if not 0 <= check_number("delay_spread", self.delay_spread) <= 1:
             raise ValueError(f"delay_spread must be 0 to 1 seconds, such as 300e-9; got {self.delay_spread}")
-        if check_number("max_doppler", self.max_doppler) < 0:
-            raise ValueError(f"max_doppler must not be negative, got {self.max_doppler}")
+        check_number("max_doppler", self.max_doppler, least=0)
 
-    def draw_user(self, array: AntennaArray, slot: SlotFormat, rng: np.random.Generator) -> Tensor:
-        """One user's channel at ``array`` over ``slot``, drawn with ``rng``.
-
-        It is complex128 ``(N, S, F)``, of unit mean power.
-        """
+    def _draw_user(self, array: AntennaArray, slot: SlotFormat, rng: np.random.Generator) -> Tensor:
+        """One user's channel, complex128 ``(N, S, F)``, of unit mean power."""
         (responses,), (gains,) = self._paths(array, 1, rng)
         delays, powers = self._profile(rng)
         shifts = self.max_doppler * np.cos(rng.uniform(0, 2 * math.pi, len(delays)))
@@ -77,3 +73,8 @@ def doppler_phases(slot: SlotFormat, shifts: Tensor) -> Tensor:
     """``exp(j 2 pi shift t)`` at each symbol, ``(..., S)``; t is zero at the first."""
     steps = torch.arange(slot.symbols, dtype=shifts.dtype, device=shifts.device)
     return torch.exp(2j * math.pi * slot.symbol_duration * shifts[..., None] * steps)
+
+
+def offset_phases(slot: SlotFormat, delays: Tensor, shifts: Tensor) -> Tensor:
+    """What K users' ``delays`` in seconds and ``shifts`` in hertz do to their channels, ``(K, S, F)``."""
+    return doppler_phases(slot, shifts)[:, :, None] * delay_phases(slot, delays)[:, None]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._ofdm.moments import Moments
-from torchbcse._ofdm.prior import Bases, Prior, relearned
+from torchbcse._ofdm.prior import Bases, ChannelPrior, relearned
 from torchbcse._radio.noise import Noise
 
 # These shares of the doubt join the noise. They keep the system well conditioned at a high SNR, and fade with
@@ -42,18 +42,18 @@ def analyse(channel: Tensor, bases: Bases) -> Tensor:
     return (taps @ bases.antennas.conj()).view(blocks, users, -1, *tiles.shape[3:])
 
 
-def with_new_prior(prior: Prior, fit: Fit, has_data: bool) -> tuple[Prior, Fit]:
+def with_new_prior(prior: ChannelPrior, fit: Fit, has_data: bool) -> tuple[ChannelPrior, Fit]:
     """The prior that ``fit`` suggests, and ``fit`` in its bases."""
     prior, coefficients = relearned(prior, fit.coefficients, fit.view_noise, has_data)
     return prior, fit._replace(coefficients=coefficients)
 
 
-def under_prior(prior: Prior, fit: Fit) -> Fit:
+def under_prior(prior: ChannelPrior, fit: Fit) -> Fit:
     """The channel of ``fit`` in the bases of another ``prior``, which must span it."""
     return fit._replace(coefficients=analyse(fit.channel, prior.bases) / prior.bases.subcarriers.shape[-2])
 
 
-def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: Prior, steps: int) -> Fit:
+def fit_channel(start: Fit, moments: Moments, noise: Noise, prior: ChannelPrior, steps: int) -> Fit:
     """``steps`` of conjugate gradients from ``start`` towards the posterior mean. Each tile is on its own.
 
     Posterior variances would need an inverse. They come from the state evolution of message passing instead:
@@ -115,4 +115,4 @@ def has_interferer(noise: Noise, gains: Tensor) -> Tensor:
 
 
 def _mean_diagonal(covariance: Tensor) -> Tensor:
-    return covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    return real_diagonal(covariance).mean(-1)

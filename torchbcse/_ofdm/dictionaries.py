@@ -9,6 +9,8 @@ from torch import Tensor
 from torchbcse._checks import MAX_GRID_SIZE
 from torchbcse._core.algebra import power, to_real_basis
 from torchbcse._model.arrays import AntennaArray, polarizations
+from torchbcse._model.grids import OVERSAMPLING
+from torchbcse._unmixing.responses import real_form, realising_phases
 
 _ATOMS_PER_RESOLUTION = 2
 _DELAY_SPAN = 0.3  # of a symbol, which is four times NR's cyclic prefix
@@ -46,7 +48,7 @@ def space_dictionary(array: AntennaArray) -> Dictionary:
     """Plane waves on a grid that is about twice as fine as the beams."""
     panel = polarizations(array)[0]
     coarse = len(panel.default_grid())
-    size = min(round(coarse * (_ATOMS_PER_RESOLUTION / 1.25) ** panel.num_angles), MAX_GRID_SIZE)
+    size = min(round(coarse * (_ATOMS_PER_RESOLUTION / OVERSAMPLING) ** panel.num_angles), MAX_GRID_SIZE)
     responses = panel.steering(panel.default_grid(size)).to(torch.complex128)
     return _even(responses * (len(responses) / power(responses).sum(0).clamp_min(1e-30)).sqrt())
 
@@ -77,9 +79,9 @@ def _even(responses: Tensor) -> Dictionary:
     size, count = responses.shape
     powers = torch.full((count,), 1 / count, dtype=torch.float64)
     identity = torch.eye(size, dtype=responses.dtype)
-    for unitary in (identity, to_real_basis(identity)):
-        atoms = unitary @ responses
-        atoms = atoms * torch.exp(-0.5j * atoms.square().sum(0).angle())
-        if atoms.imag.abs().max() < 1e-9:
-            return Dictionary(unitary.mH.resolve_conj(), atoms.real.contiguous(), powers)
-    return Dictionary(identity, responses, powers)
+    is_real, in_real_basis = real_form(responses)
+    if not is_real:
+        return Dictionary(identity, responses, powers)
+    unitary = to_real_basis(identity) if in_real_basis else identity
+    atoms = unitary @ responses
+    return Dictionary(unitary.mH.resolve_conj(), (atoms * realising_phases(atoms)).real.contiguous(), powers)

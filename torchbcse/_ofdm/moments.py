@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._detection.detector import Detected
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.samples import Samples
@@ -63,7 +63,7 @@ def _coherence(products: Tensor, tiles: int) -> tuple[Tensor, Tensor]:
     the energy for random symbols, and zero for cover codes.
     """
     correlation = torch.fft.fft(products.unflatten(1, (tiles, -1)), dim=2)
-    energy = correlation[:, :, 0].diagonal(dim1=-2, dim2=-1).real.clamp_min(1e-6)
+    energy = real_diagonal(correlation[:, :, 0]).clamp_min(1e-6)
     reach = round(_CROSSTALK_REACH * correlation.shape[2])
     near = power(correlation.roll(reach, 2)[:, :, : 2 * reach + 1])
     crosstalk = (near.sum((2, 4)) / energy.square() - 1).clamp_min(0) / (near.shape[2] * near.shape[4])

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._detection.propagation import Gaussians
 from torchbcse._ofdm.channel import Fit
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.moments import despread
-from torchbcse._ofdm.prior import Prior
+from torchbcse._ofdm.prior import ChannelPrior
 from torchbcse._ofdm.samples import Samples
 from torchbcse._radio.noise import Noise
 
@@ -26,7 +26,7 @@ def turn_of(layout: Layout, offsets: Tensor) -> Tensor:
     return torch.exp(2j * math.pi * offsets.unsqueeze(1) * layout.since_pilots)
 
 
-def offsets_from_pilots(samples: Samples, layout: Layout, prior: Prior, others: Noise) -> Tensor:
+def offsets_from_pilots(samples: Samples, layout: Layout, prior: ChannelPrior, others: Noise) -> Tensor:
     """The offsets ``(B, K)`` at which the pilots gather clearly more energy than at 0, and otherwise 0.
 
     The energy is that of the ``samples`` in each user's strongest directions and delays under
@@ -80,7 +80,7 @@ def recentred(layout: Layout, offsets: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
     slopes = torch.gradient(polynomials, dim=0)[0] / (layout.times[1] - layout.times[0])
     orders = fit.coefficients.movedim(4, 2).flatten(3)
     products = orders.conj() @ orders.mT
-    energy = products.diagonal(dim1=-2, dim2=-1).real.sum(-1).clamp_min(torch.finfo(offsets.dtype).tiny)
+    energy = real_diagonal(products).sum(-1).clamp_min(torch.finfo(offsets.dtype).tiny)
     step = (projection @ slopes * products).imag.sum((-2, -1)) / (2 * math.pi * energy)
     change = projection @ (turn_of(layout, -step).mT.unsqueeze(-1) * polynomials)
     return offsets + step, in_other_polynomials(fit, change)

@@ -1,7 +1,5 @@
 """Each user's common phase error: what its oscillator adds to all subcarriers of an OFDM symbol."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.offsets import fourth_powers, sums_by_symbol
 from torchbcse._ofdm.samples import Samples
 from torchbcse._ofdm.state import Link, at_pilots
-from torchbcse._radio.phase import smooth_phase
+from torchbcse._radio.phase import smooth_phase, without_line
 
 _NEWTON_REACH = 0.15  # radians; further off, 16QAM's outer points are taken for their neighbours
 _CLEAR = 6.0  # a squared mean over its variance, which chance passes once in 400 times or less
@@ -35,13 +33,11 @@ def tracked_phase(
     step = torch.where(jumps.abs() > _NEWTON_REACH, jumps, slope / curvature.maximum(usual))
     seen = link.phase_noise.mT + step
     track = smooth_phase(seen, 1 / usual)
-    explained = length * seen.var(-1, correction=0, keepdim=True) - (seen - track.phase).square().sum(
-        -1, True
-    )
+    unexplained = (seen - track.phase).square().sum(-1, keepdim=True)
+    explained = length * seen.var(-1, correction=0, keepdim=True) - unexplained
     is_clear = explained * usual / 2 - track.charge > _LEAST_EVIDENCE
 
-    times = torch.arange(length, dtype=usual.dtype, device=usual.device) / length
-    walk = track.phase - 2 * math.pi * track.turns * times
+    walk = without_line(track.phase, track.turns)
     walk = walk - walk.mean(-1, keepdim=True)
     return (walk * (is_clear & (walk.abs().amax(-1, keepdim=True) > _ROUNDING))).mT
 

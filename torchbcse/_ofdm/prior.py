@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power, take_rows
+from torchbcse._core.algebra import power, real_diagonal, take_rows
 from torchbcse._core.eigen import eigh
 from torchbcse._ofdm.dictionaries import Dictionary
 
@@ -42,7 +42,7 @@ class Bases(NamedTuple):
     antennas: Tensor  # complex (B, K, N, N), unitary
 
 
-class Prior(NamedTuple):
+class ChannelPrior(NamedTuple):
     delay: Axis
     polarization: Axis
     space: Axis
@@ -58,7 +58,7 @@ class Prior(NamedTuple):
         return take_rows(self.bases.antennas.mT, order), strengths
 
 
-def first_prior(dictionaries: tuple[Dictionary, ...], order_powers: Tensor, gain: Tensor) -> Prior:
+def first_prior(dictionaries: tuple[Dictionary, ...], order_powers: Tensor, gain: Tensor) -> ChannelPrior:
     """The same broad prior for every user, at the powers ``gain`` ``(B, K)``."""
     blocks, users = gain.shape
 
@@ -71,7 +71,7 @@ def first_prior(dictionaries: tuple[Dictionary, ...], order_powers: Tensor, gain
     return _prior(tuple(map(axis, dictionaries)), order_powers.expand(blocks, users, -1), gain)
 
 
-def loosened(prior: Prior, order_powers: Tensor, delays: Dictionary | None = None) -> Prior:
+def loosened(prior: ChannelPrior, order_powers: Tensor, delays: Dictionary | None = None) -> ChannelPrior:
     """``prior`` with a little power back on every wave, since one that has died out is slow to grow again.
 
     Its polynomials get the shares ``order_powers`` ``(Q,)``, and ``delays`` may replace its dictionary.
@@ -90,7 +90,9 @@ def loosened(prior: Prior, order_powers: Tensor, delays: Dictionary | None = Non
     return _prior(tuple(map(loose, axes)), order_powers.expand(*prior.gain.shape, -1), prior.gain)
 
 
-def relearned(prior: Prior, coefficients: Tensor, noise: Tensor, has_data: bool) -> tuple[Prior, Tensor]:
+def relearned(
+    prior: ChannelPrior, coefficients: Tensor, noise: Tensor, has_data: bool
+) -> tuple[ChannelPrior, Tensor]:
     """One fixed-point step of the evidence, and the posterior ``coefficients`` in the new bases.
 
     Each power is multiplied by the energy that is seen along its wave, over the energy that is expected.
@@ -139,11 +141,11 @@ def _heavy_tailed(variances: Tensor, view: Tensor, noise: Tensor, sides: tuple[i
     return (variances.unflatten(-1, sides) * (1 + surplus / (_TAIL + weight))).flatten(-2)
 
 
-def _prior(axes: tuple[Axis, ...], orders: Tensor, gain: Tensor) -> Prior:
+def _prior(axes: tuple[Axis, ...], orders: Tensor, gain: Tensor) -> ChannelPrior:
     delay, polarization, space = (axis.frame @ axis.vectors.to(axis.frame) for axis in axes)
     antennas = (polarization[..., :, None, :, None] * space[..., None, :, None, :]).flatten(2, 3).flatten(3)
     bases = Bases(delay * delay.shape[-2] ** 0.5, antennas)
-    return Prior(axes[0], axes[1], axes[2], orders, gain, bases, _products(axes, orders, gain))
+    return ChannelPrior(axes[0], axes[1], axes[2], orders, gain, bases, _products(axes, orders, gain))
 
 
 def _products(axes: tuple[Axis, ...], orders: Tensor, gain: Tensor) -> Tensor:
@@ -166,7 +168,7 @@ def _grown(axis: Axis, seen: Tensor, expected: Tensor) -> tuple[Axis, Tensor]:
     atoms = (axis.vectors.mH @ axis.atoms) * axis.values.rsqrt().unsqueeze(-1)
     along = (atoms.conj() * (energy @ atoms)).real.sum(-2)
     growth = _growth(along, ((atoms.conj() * atoms).real * expected.unsqueeze(-1)).sum(-2))
-    everywhere = (torch.stack([energy.diagonal(dim1=-2, dim2=-1).real, expected]) / axis.values).sum(-1, True)
+    everywhere = (torch.stack([real_diagonal(energy), expected]) / axis.values).sum(-1, True)
     return _axis(axis.frame, axis.atoms, axis.powers * growth, axis.floor * _growth(*everywhere))
 
 

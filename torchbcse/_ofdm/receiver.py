@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbcse._checks import MAX_ANTENNAS, check_count
+from torchbcse._core.algebra import real_diagonal
 from torchbcse._core.estimator import Chunk, ChunkedEstimator
 from torchbcse._core.host import on_host
 from torchbcse._core.slot_input import checked_slots
@@ -14,6 +15,7 @@ from torchbcse._detection.alphabets import Alphabets
 from torchbcse._detection.decoding import Decoder
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._model.constants import constant_like
+from torchbcse._model.frames import are_alike
 from torchbcse._model.slots import SlotFormat
 from torchbcse._ofdm.channel import has_interferer
 from torchbcse._ofdm.dictionaries import (
@@ -26,7 +28,7 @@ from torchbcse._ofdm.echoes import has_far_echoes, with_delays
 from torchbcse._ofdm.estimate import SlotEstimate
 from torchbcse._ofdm.layout import for_pilots, lay_out
 from torchbcse._ofdm.moments import symbol_grid, whole_channel
-from torchbcse._ofdm.rounds import Rounds, schedule_for
+from torchbcse._ofdm.rounds import Rounds, effort_for
 from torchbcse._ofdm.samples import Flaws, Samples, allowing_for, as_received
 from torchbcse._ofdm.settling import settled
 from torchbcse._ofdm.start import start
@@ -125,19 +127,18 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         width = self.slot.subcarriers
         grid = pad(chunk.y.unflatten(-1, (-1, width)), (0, len(layout.pilots) - width))
         samples = as_received(grid.permute(0, 3, 2, 1).contiguous(), layout)
-        schedule = schedule_for(self._alphabets, self.decoder is not None)
+        effort = effort_for(self._alphabets, self.decoder is not None)
         rounds = Rounds(layout, self._alphabets)
 
         def blindly(samples: Samples, noise: Noise | None) -> State:
-            link = start(samples, layout, on_pilots, waves, schedule.pilot_rounds, noise)
-            return rounds.cycle(samples, rounds.aligned(samples, link), schedule.trust)
+            link = start(samples, layout, on_pilots, waves, effort.pilot_rounds, noise)
+            return rounds.cycle(samples, rounds.aligned(samples, link), effort.trust)
 
         state = blindly(samples, None)
         leftovers = leftovers_of(state, layout)
         # The start will have taken some of a strong interferer, or of a spur, for users.
-        is_misled = has_interferer(state.link.noise, state.link.fit.powers()) | leftovers.flaws.has_spur.any(
-            -1
-        )
+        has_spur = leftovers.flaws.has_spur.any(-1)
+        is_misled = has_interferer(state.link.noise, state.link.fit.powers()) | has_spur
         if len(again := marked(is_misled)):
             flaws, own, noise = take_blocks((leftovers.flaws, samples, state.link.noise), again)
             state = put_blocks(state, again, blindly(allowing_for(flaws, own, layout), noise))
@@ -150,7 +151,7 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
             return self._finish(rounds, state, leftovers.flaws)
         estimates = [self._finish(rounds, *take_blocks((state, leftovers.flaws), near))] if len(near) else []
         samples, link, _ = take_blocks(state, far)
-        state = rounds.cycle(samples, with_delays(link, layout, waves.any_delay), schedule.trust)
+        state = rounds.cycle(samples, with_delays(link, layout, waves.any_delay), effort.trust)
         estimates.append(self._finish(rounds, state, leftovers_of(state, layout).flaws))
         return take_blocks(join_blocks(estimates), torch.cat([near, far]).argsort())
 
@@ -163,7 +164,7 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
         ok, llr = judge(state, layout, alphabets, self.decoder is not None)
         (samples, link, symbols), width = state, self.slot.subcarriers
         levels = link.noise.levels * ~samples.is_dead
-        interference = link.noise.interference.diagonal(dim1=-2, dim2=-1).real * ~samples.is_dead
+        interference = real_diagonal(link.noise.interference) * ~samples.is_dead
         return SlotEstimate(
             x=symbol_grid(layout, symbols.posterior.mean)[:, :width].permute(0, 3, 2, 1),
             h=whole_channel(layout, link.fit.channel[:, :width], link.turn(layout)),
@@ -182,9 +183,8 @@ class OFDMReceiver(ChunkedEstimator[SlotEstimate]):
 
 
 def _check_pilots(slot: SlotFormat) -> None:
-    pilots = slot.pilots[:, slot.is_pilot]
-    pilots = pilots / torch.linalg.vector_norm(pilots, dim=-1, keepdim=True)
-    for first, second in ((pilots @ pilots.mH).abs().triu(1) > 1 - 1e-9).nonzero().tolist():
+    if alike := are_alike(slot.pilots[:, slot.is_pilot], 1e-9).triu(1).nonzero().tolist():
+        first, second = alike[0]
         raise ValueError(
             f"users {first} and {second} have the same pilots, up to a factor, so nothing tells them apart; "
             "give each user a sequence or places of its own"

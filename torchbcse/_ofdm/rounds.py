@@ -26,21 +26,21 @@ _DOUBT = 2.0  # once for the noise that the fit took out of the residual, and on
 _WIDENINGS = 2  # EM steps on the variance of the views
 
 
-class Schedule(NamedTuple):
+class Effort(NamedTuple):
     """How long the receiver works before a decoder joins in."""
 
     pilot_rounds: int
     trust: tuple[float, ...]  # in each round, the weight of a data element beside a pilot
 
 
-def schedule_for(alphabets: Alphabets, has_decoder: bool) -> Schedule:
+def effort_for(alphabets: Alphabets, has_decoder: bool) -> Effort:
     """Trust in the data grows slowly, and more so for dense constellations, whose lattice helps late.
 
     Soft symbols agree with a channel that mixes users. At full weight they would outvote the pilots.
     """
     if alphabets.most_bits > 4:
-        return Schedule(8, (0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.3, 0.3, 1.0))
-    return Schedule(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Schedule(4, (0.1, 0.3, 1.0))
+        return Effort(8, (0.03, 0.03, 0.03, 0.03, 0.1, 0.1, 0.1, 0.3, 0.3, 1.0))
+    return Effort(8, (0.1, 0.1, 0.3, 0.3)) if has_decoder else Effort(4, (0.1, 0.3, 1.0))
 
 
 class Rounds(NamedTuple):

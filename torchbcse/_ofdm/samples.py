@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._ofdm.layout import Layout
 from torchbcse._radio.bursts import burst_scales, dropped_times
 from torchbcse._radio.chance import median
@@ -117,7 +117,7 @@ def _gathered(y: Tensor, dc: Tensor, weight: Tensor, layout: Layout) -> Samples:
     weighted = (y * weight.sqrt().unsqueeze(-1)).flatten(1, 2)
     parts = (weighted[:, places] for places in (layout.pilot_places, layout.data_places))
     on_pilots, on_data = (part.mT @ part.conj() for part in parts)
-    strength = (on_pilots + on_data).diagonal(dim1=-2, dim2=-1).real
+    strength = real_diagonal(on_pilots + on_data)
     is_dead = strength <= _DEAD * median(strength, -1)
     muting = torch.diag_embed(is_dead.to(y.dtype))
     pilots, data = len(layout.pilot_places), len(layout.data_places)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbcse._core.algebra import real_diagonal
 from torchbcse._core.eigen import eigh
 from torchbcse._ofdm.channel import Fit, fit_channel, synthesise, under_prior, with_new_prior
 from torchbcse._ofdm.dictionaries import Dictionaries, Dictionary, learned_dictionary
@@ -39,7 +40,7 @@ def start(
     has_spare_antennas = y.shape[-1] > 2 * users  # or else a noisy one cannot be told from a signal
     levels, signals = fit_noise(covariance, count, rough.unshared() if has_spare_antennas else rough.levels)
     noise = noise or Noise(levels, torch.zeros_like(signals))
-    strength = signals.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True).clamp_min(_LEAST_SIGNAL)
+    strength = real_diagonal(signals).mean(-1, keepdim=True).clamp_min(_LEAST_SIGNAL)
     space = _directions_of(signals, strength) if waves.space is None else waves.space
     gain = (strength / users).expand(-1, users)
     prior = first_prior((waves.delay, waves.polarization, space), on_pilots.order_powers, gain)

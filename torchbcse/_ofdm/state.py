@@ -10,7 +10,7 @@ from torchbcse._ofdm.channel import Fit
 from torchbcse._ofdm.layout import Layout
 from torchbcse._ofdm.moments import symbol_grid
 from torchbcse._ofdm.offsets import turn_of
-from torchbcse._ofdm.prior import Prior
+from torchbcse._ofdm.prior import ChannelPrior
 from torchbcse._ofdm.samples import Flaws, Samples, find_flaws
 from torchbcse._radio.chance import median
 from torchbcse._radio.noise import Noise
@@ -19,7 +19,7 @@ from torchbcse._radio.noise import Noise
 class Link(NamedTuple):
     """All that lies between the users' symbols and y."""
 
-    prior: Prior
+    prior: ChannelPrior
     fit: Fit
     earlier: Tensor  # the channel before the last fit, like ``fit.channel``
     offsets: Tensor  # (B, K), in hertz

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchbcse._experiments.tables import Row, axes_of, grouped
-from torchbcse._plots.style import Looks, labels_of
+from torchbcse._plots.style import Looks, draw_with_band, labels_of
 from torchbcse._plots.text import add_legend
 
 _AXIS_LABELS = {
@@ -101,13 +101,7 @@ def draw_curves(panel: Axes, rows: Sequence[Row], styles: Looks, across: str) ->
             low = low.clip(bottom)  # a band down to zero would fill the axis from the point before
             value[value == 0] = np.nan  # no error was seen, which a log axis cannot show
             low[np.isnan(value)] = np.nan
-        style = styles[method]
-        if np.isfinite(value).sum() > 1:
-            panel.fill_between(x, low, high, color=style.color, alpha=0.15, linewidth=0)
-        else:  # one point has neither a line nor a band
-            style = style._replace(marker=style.marker or "_")
-            panel.vlines(x, low, high, color=style.color, alpha=0.3, linewidth=4)
-        panel.plot(x, value, **style._asdict(), markersize=5, linewidth=1.3)
+        draw_with_band(panel, x, value, (low, high), styles[method])
     panel.set(xlabel=_axis_label(across, rows[0]), ylabel=MEASURE_LABELS[measure])
     if bottom is not None:
         panel.set_yscale("log")

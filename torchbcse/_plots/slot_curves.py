@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchbcse._experiments.slots.summary import TARGET_BLER
 from torchbcse._experiments.tables import Row, grouped
-from torchbcse._plots.style import Look, Looks, labels_of, looks
+from torchbcse._plots.style import Look, Looks, draw_with_band, labels_of, looks
 from torchbcse._plots.text import add_legend
 from torchbcse._report import counted
 
@@ -107,13 +107,8 @@ def _draw_measure(panel: Axes, summary: Sequence[Row], measure: str, across: str
     floor = min(0.4 / rows[0]["codewords"], TARGET_BLER / 4) if measure == "bler" else 0
     for (method,), points in grouped(rows, "method").items():
         x, *values = np.array(sorted([row[c] for c in (across, "value", "low", "high")] for row in points)).T
-        (value, low, high), style = np.maximum(values, floor), styles[method]
-        if len(x) > 1:
-            panel.fill_between(x, low, high, color=style.color, alpha=0.1, linewidth=0)
-        else:
-            style = style._replace(marker=style.marker or "_")
-            panel.vlines(x, low, high, color=style.color, alpha=0.3, linewidth=4)
-        panel.plot(x, value, **style._asdict(), markersize=5, linewidth=1.3)
+        value, low, high = np.maximum(values, floor)
+        draw_with_band(panel, x, value, (low, high), styles[method])
     panel.set(xlabel=_LABELS[across], ylabel=_LABELS[measure])
     if measure == "bler":
         ticks = [10.0**-power for power in range(8) if 10.0**-power > 1.5 * floor]

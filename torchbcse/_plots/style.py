@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -22,6 +24,7 @@ class Look(NamedTuple):
 
 
 Looks = Mapping[str, Look]
+Band = tuple[np.ndarray, np.ndarray]  # the lower and the upper ends of the intervals
 _LOOKS = {
     "known_channel": Look("Known channel", "#000000", "", "--"),
     "receiver": Look("BlindReceiver", "#d62728", "*"),
@@ -38,7 +41,7 @@ _LOOKS = {
     "pilot_ls": Look("Least squares, K pilots", "#e377c2", "X", "-."),
     "semi_blind": Look("Semi-blind, K pilots", "#393b79", "h", "-."),
     "unrolled": Look("Unrolled AEM-MP", "#d62728", "s"),
-    "refined": Look("Refined AEM-MP", "#7b4173", "*"),
+    "refined": Look("Refined AEM-MP", "#7b4173", "D"),
     "learned_random": Look("Learned AEM-MP, random start", "#e7ba52", "D"),
 }
 # The arms of the ablation; each comes from any start and at any depth, as in "damping_random" or "tuned_30".
@@ -88,6 +91,15 @@ def looks(methods: Iterable[str], chosen: Mapping[str, Any] | None = None, arms:
             own["label"] = with_maths(str(own["label"]))
         found[method] = look._replace(**own)
     return found
+
+
+def draw_with_band(panel: Axes, x: np.ndarray, value: np.ndarray, band: Band, look: Look) -> None:
+    if np.isfinite(value).sum() > 1:
+        panel.fill_between(x, *band, color=look.color, alpha=0.15, linewidth=0)
+    else:  # one point has neither a line nor a band
+        look = look._replace(marker=look.marker or "_")
+        panel.vlines(x, *band, color=look.color, alpha=0.3, linewidth=4)
+    panel.plot(x, value, **look._asdict(), markersize=5, linewidth=1.3)
 
 
 def labels_of(styles: Looks) -> list[str]:

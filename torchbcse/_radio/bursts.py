@@ -11,9 +11,8 @@ from torch import Tensor
 from torchbcse._core.algebra import power
 from torchbcse._radio.chance import chance_limit, median, surprise
 
-_MEDIAN_EFFICIENCY = (
-    math.log(2) ** 2
-)  # the median of M exponential powers is as exact as a mean of this share
+# The median of M exponential powers is as exact as a mean of this share of them.
+_MEDIAN_EFFICIENCY = math.log(2) ** 2
 _OWN_LEVERAGE = 0.3
 _WILD_SHARE = 0.25  # of its time's largest error: a wild sample also upsets the fit at its neighbours
 

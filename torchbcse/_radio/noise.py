@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._core.eigen import eigh
 from torchbcse._radio.chance import median
 
@@ -27,11 +27,11 @@ class Noise(NamedTuple):
 
         From equal levels, ``fit_noise`` takes a noisy antenna for an interferer. From these it does not.
         """
-        return 1 / self.precision().diagonal(dim1=-2, dim2=-1).real
+        return 1 / real_diagonal(self.precision())
 
     def mean_power(self) -> Tensor:
         """At one antenna, ``(B,)``."""
-        return (self.levels + self.interference.diagonal(dim1=-2, dim2=-1).real).mean(-1)
+        return (self.levels + real_diagonal(self.interference)).mean(-1)
 
 
 def fit_noise(covariance: Tensor, samples: Tensor | float, levels: Tensor) -> Noise:

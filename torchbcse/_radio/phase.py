@@ -31,6 +31,12 @@ def offset_charge(turns: Tensor) -> Tensor:
     return 1.5 * (turns / _USUAL_TURNS).square().log1p()
 
 
+def without_line(phase: Tensor, turns: Tensor) -> Tensor:
+    """``phase`` ``(..., T)`` less the line that starts at zero and rises by ``turns`` over the block."""
+    time = torch.arange(phase.shape[-1], dtype=phase.dtype, device=phase.device) / phase.shape[-1]
+    return phase - 2 * math.pi * turns * time
+
+
 def smooth_phase(
     seen: Tensor, variance: Tensor, walks_deg: Sequence[float] = WALKS_DEG, may_rest: bool = True
 ) -> Track:

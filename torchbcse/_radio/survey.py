@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._radio.bursts import burst_scales, dropped_times, owns_a_signal, robust_energy, wild_samples
 from torchbcse._radio.chance import chance_limit, is_uneven, median, surprise
 from torchbcse._radio.clipping import Rails, beyond_rails, find_rails
@@ -104,13 +104,13 @@ def survey(recorded: Tensor, noise_var: Tensor, live: Tensor, has_levels: bool) 
     # Whoever removed the mean removed the signals' own too, as if it were DC of any size.
     dc_power = power(dc).mean(-2).maximum(is_centred(recorded, noise_var).to(levels)[:, None])
     return Radio(
-        y,
-        levels.where(uneven[:, None] & live, 1.0),
-        kept * scales.rsqrt(),
-        fit.mean * (dc_power > 0).unsqueeze(-1),
-        dc,
-        dc_power,
-        unknown.to(levels).mean((-2, -1)),
+        y=y,
+        levels=levels.where(uneven[:, None] & live, 1.0),
+        weight=kept * scales.rsqrt(),
+        mean=fit.mean * (dc_power > 0).unsqueeze(-1),
+        dc=dc,
+        dc_power=dc_power,
+        filled=unknown.to(levels).mean((-2, -1)),
     )
 
 
@@ -123,7 +123,7 @@ def _fit(y: Tensor, share: Tensor, levels: Tensor, live: Tensor) -> _Fit:
     # A dead antenna is given the others' noise, or it would drag their level down.
     noise = fit_noise(covariance + torch.diag_embed(~live * median(levels, -1)), times, levels)
     precision = noise.precision()
-    own_precision = precision.diagonal(dim1=-2, dim2=-1).real
+    own_precision = real_diagonal(precision)
     freedom = (own_precision * noise.levels * live).sum(-1, keepdim=True).clamp_min(1)
     return _Fit(mean, noise, precision @ (y - mean), own_precision, freedom, times)
 

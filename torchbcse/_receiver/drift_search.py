@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbcse._core.algebra import power, take_rows
+from torchbcse._core.algebra import power, take_rows, unit_rows
 from torchbcse._model.channels import complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._receiver.drifting_rows import (
@@ -54,7 +54,7 @@ class Found(NamedTuple):
 def assessed(span: Span, rows: Rows, alphabet: Constellation) -> Found:
     """R ``rows`` with their evidence."""
     own = evidence(span, rows, alphabet)
-    common = 2 * span.v.shape[-1] * torch.linalg.slogdet(_unit(rows.combiner)).logabsdet
+    common = 2 * span.v.shape[-1] * torch.linalg.slogdet(unit_rows(rows.combiner)).logabsdet
     return Found(rows, own, (own.sum(-1) + common).nan_to_num(-math.inf))
 
 
@@ -108,10 +108,8 @@ def _taken(span: Span, held: Found, alphabet: Constellation) -> Tensor:
     fit noise.
     """
     signals, device = held.evidence.shape[-1], held.evidence.device
-    place, kind = (
-        torch.arange(signals, device=device),
-        torch.arange(_GUESSES, device=device)[:, None] // 2 % 4,
-    )
+    place = torch.arange(signals, device=device)
+    kind = torch.arange(_GUESSES, device=device)[:, None] // 2 % 4
     shown = (held.evidence > 0).sum(-1)[:, None, None]
     leading = torch.where(kind == 0, shown, shown - 1).clamp_max(signals - 1) * (kind < 3)
     done = settled(span, held, alphabet).unsqueeze(1)
@@ -134,12 +132,12 @@ def _fresh_guesses(span: Span, taken: Tensor, rng: np.random.Generator) -> Tenso
     def freed(guesses: Tensor) -> Tensor:
         return (guesses.unsqueeze(-2) @ free).squeeze(-2)
 
-    guesses = _unit(freed(draws[0]))
+    guesses = unit_rows(freed(draws[0]))
     stops_early = torch.arange(_GUESSES, device=free.device).unsqueeze(-1) % 2 == 0
     for step in range(_MODULUS_STEPS[1]):
         z = guesses @ span.v
         moved = freed((z.sgn() * span.weight) @ span.v.mH / length)
-        moved = _unit(moved - _MODULUS_PULL * guesses * z.abs().mean(-1, keepdim=True))
+        moved = unit_rows(moved - _MODULUS_PULL * guesses * z.abs().mean(-1, keepdim=True))
         guesses = moved if step < _MODULUS_STEPS[0] else guesses.where(stops_early, moved)
     # Two users' symbols are correlated by chance, so the truth lies about this far from what is free.
     return guesses + _JITTER * (draws[1] - freed(draws[1])) / math.sqrt(length)
@@ -156,24 +154,20 @@ def orthogonal_to(rows: Tensor) -> Tensor:
 def _chosen(span: Span, pool: Rows, alphabet: Constellation) -> Found:
     """R rows of the ``pool``, each the one that adds most to those before it."""
     blocks, signals, length = span.v.shape
-    own, rest = evidence(span, pool, alphabet), _unit(pool.combiner.nan_to_num(0, 0, 0))
+    own, rest = evidence(span, pool, alphabet), unit_rows(pool.combiner.nan_to_num(0, 0, 0))
     free = torch.eye(signals, dtype=rest.dtype, device=rest.device).expand(blocks, -1, -1)
     chosen, earned, total = [], [], torch.zeros_like(own[:, 0])
     for _ in range(signals):
         gain, best = (own + length * power(rest).sum(-1).log()).max(-1, keepdim=True)
         row = map_tensors(lambda values, best=best: take_rows(values, best), pool)
         # Where no row adds anything, the strongest signal that is left stands in.
-        left = _unit(take_rows(free, (power(free).sum(-1) / span.noise[:, 0]).argmax(-1, keepdim=True)))
+        left = unit_rows(take_rows(free, (power(free).sum(-1) / span.noise[:, 0]).argmax(-1, keepdim=True)))
         fits = gain[:, 0] > 0
         chosen.append(
             choose_blocks(fits, row, still_rows(span, left, torch.full_like(row.scatter, _GAUSSIAN)))
         )
         earned.append(own.gather(-1, best).where(gain > 0, 0.0))
         total = total + gain[:, 0].clamp_min(0)
-        new = _unit(chosen[-1].combiner @ free)
+        new = unit_rows(chosen[-1].combiner @ free)
         rest, free = rest - (rest @ new.mH) * new, free - new.mH @ new
     return Found(join_rows(*chosen), torch.cat(earned, -1), total)
-
-
-def _unit(rows: Tensor) -> Tensor:
-    return rows * power(rows).sum(-1, keepdim=True).clamp_min(torch.finfo(rows.real.dtype).tiny).rsqrt()

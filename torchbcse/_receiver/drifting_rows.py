@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, unit_rows
 from torchbcse._detection.symbols import qam_posterior
 from torchbcse._model.constellations import Constellation
 from torchbcse._radio.phase import WALKS_DEG, offset_charge, smooth_phase
@@ -69,7 +69,7 @@ def turning_rows(span: Span, combiner: Tensor, alphabet: Constellation) -> Rows:
 
     Square QAM looks the same after a quarter turn, so its fourth power has a line at four times the offset.
     """
-    combiner = combiner * power(combiner).sum(-1, keepdim=True).clamp_min(LEAST_SCATTER**2).rsqrt()
+    combiner = unit_rows(combiner, LEAST_SCATTER**2)
     rows = still_rows(span, combiner, torch.full_like(combiner.real[..., :1], _FIRST_SCATTER))
     x, variance = rows.symbols(span)
     length = x.shape[-1]

@@ -83,10 +83,8 @@ def _angles_contradict(projected: Projected, blind: Split, with_pilots: Split, f
     mixed = count_inseparable(predict_leakage(beamspace, blind.mixer, unrefined(projected, blind).curvature))
     fair = limits.PILOT_PRICE_PER_USER * blind.mixer.shape[-1] + limits.PILOT_PRICE_PER_MIXED_PAIR * mixed
     cost = beam_cost(beamspace, with_pilots)
-    price, margin = (
-        cost - beam_cost(beamspace, blind),
-        limits.SWAP_PRICE + limits.SWAP_PRICE_PER_MIXED_PAIR * mixed,
-    )
+    price = cost - beam_cost(beamspace, blind)
+    margin = limits.SWAP_PRICE + limits.SWAP_PRICE_PER_MIXED_PAIR * mixed
     contradicted = price > fair
     # Below that price the angles can still tell whether the pilots fit better with I and Q swapped.
     index = marked(~contradicted & (price > margin))

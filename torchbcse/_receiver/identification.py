@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchbcse._core.algebra import power, take_rows
 from torchbcse._core.ambiguity import resolve
 from torchbcse._core.host import on_host
-from torchbcse._model.frames import Frame
+from torchbcse._model.frames import Frame, are_alike
 
 _LEAST_RISK = 1e-12
 _SUREST_BIT = 100.0  # keeps sums of ratios precise
@@ -61,8 +61,7 @@ def head_risk(view: Tensor, variance: Tensor, llr: Tensor, frame: Frame, slot: T
     """
     if not frame.overhead:
         return torch.full_like(variance[..., 0], _LEAST_RISK)
-    head = frame._head_like(view)
-    readings = torch.stack([head * 1j**turn for turn in range(4)], 1).flatten(0, 1)
+    readings = frame._turned_heads_like(view)
     if head_on_lattice(frame):
         bits = frame.constellation.demodulate(readings).to(llr)
         fit = llr[..., : bits.shape[-1]].clamp(-_SUREST_BIT, _SUREST_BIT) @ bits.mT
@@ -75,7 +74,6 @@ def head_risk(view: Tensor, variance: Tensor, llr: Tensor, frame: Frame, slot: T
     # Taking another user's slot pushes that user into this one.
     pushed = gap.gather(-1, slot.unsqueeze(-2).expand(-1, slot.shape[-1], -1)).mT
     gap = gap.scatter_add(-1, slot.unsqueeze(-2).expand_as(pushed), pushed)
-    unit = head / head.norm(dim=-1, keepdim=True)
-    alike = (power(unit @ unit.mH) > 1 - 1e-5)[slot]
+    alike = are_alike(frame._head_like(view), 5e-6)[slot]  # wide enough for single precision
     rivals = torch.cat([own[..., 1:] - own[..., :1], gap.masked_fill(alike, -math.inf)], -1)
     return rivals.logsumexp(-1).sigmoid().clamp_min(_LEAST_RISK)

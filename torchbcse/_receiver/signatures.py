@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, unit_rows
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
 from torchbcse._trust import limits
@@ -32,8 +32,7 @@ def opens_like_nobody(x: Tensor, variance: Tensor, frame: Frame) -> Tensor:
     """Whether symbols with errors of ``variance`` miss every user's labels or pilots, at any quarter turn."""
     if frame.overhead < 2:
         return torch.zeros_like(variance[..., 0], dtype=torch.bool)
-    head, opening = frame._head_like(x), x[..., : frame.overhead]
-    readings = torch.cat([head * 1j**turn for turn in range(4)])
+    readings, opening = frame._turned_heads_like(x), x[..., : frame.overhead]
     allowed = limits.FOREIGN_HEAD_MISS * variance[..., : frame.overhead]
     weight = 1 / allowed.clamp_min(frame.constellation._half_gap**2)
     miss = weight @ power(readings).mT - 2 * ((weight * opening) @ readings.mH).real
@@ -78,7 +77,7 @@ def is_copy(signals: Tensor, noise: Tensor) -> Tensor:
     ``noise`` ``(B, R)`` is the variance in each row, against symbols of unit power.
     """
     rows, length = signals.shape[-2:]
-    unit = signals * power(signals).sum(-1, keepdim=True).rsqrt()
+    unit = unit_rows(signals)
     weaker = noise.unsqueeze(-1) / noise.unsqueeze(-2)  # each row, against each column
     likenesses = [power(unit @ unit.mT) * (weaker > _IMAGE)]
     for later in delayed_likenesses(unit):

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torchbcse._core.algebra import power
 from torchbcse._model.constellations import Constellation
+from torchbcse._radio.phase import without_line
 from torchbcse._receiver.drifting_rows import Rows, Span
 from torchbcse._trust import limits
 
@@ -20,10 +21,9 @@ _MOST_SCATTER = 0.3  # of the squared half gap; what a row shows beyond that is 
 
 def retracked(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
     """``rows`` on the likeliest of all paths about their phases' lines, by Viterbi's algorithm."""
-    length, wander = rows.z.shape[-1], _wander(rows)
-    x, variance = rows._replace(
-        scatter=rows.scatter.clamp_max(_MOST_SCATTER * alphabet._half_gap**2)
-    ).symbols(span)
+    length, wander = rows.z.shape[-1], without_line(rows.phase, rows.turns)
+    scatter = rows.scatter.clamp_max(_MOST_SCATTER * alphabet._half_gap**2)
+    x, variance = rows._replace(scatter=scatter).symbols(span)
     states = torch.arange(_STATES, device=x.device)
     tried = x.unsqueeze(-1) * (1j * (wander.unsqueeze(-1) - _STEP * states)).exp()
     misses = power(tried - alphabet.decide(tried)) * (span.on_lattice / variance).unsqueeze(-1)
@@ -47,7 +47,7 @@ def retracked(span: Span, rows: Rows, alphabet: Constellation) -> Rows:
 
 def may_have_slipped(rows: Rows) -> Tensor:
     """Whether some phase of a block moves so fast that a slip could hide in it, ``(B,)``."""
-    wander, length = _wander(rows), rows.phase.shape[-1]
+    wander, length = without_line(rows.phase, rows.turns), rows.phase.shape[-1]
 
     def moves(degrees: float, symbols: int) -> Tensor:
         lag = min(symbols, length - 1)
@@ -55,10 +55,3 @@ def may_have_slipped(rows: Rows) -> Tensor:
 
     spins = rows.turns.abs().amax((-2, -1)) > limits.MOST_OFFSET * length
     return moves(limits.SLIP_DEG, limits.SLIP_SYMBOLS) | moves(limits.JUMP_DEG, limits.JUMP_SYMBOLS) | spins
-
-
-def _wander(rows: Rows) -> Tensor:
-    """The phases less their lines."""
-    length = rows.phase.shape[-1]
-    time = torch.arange(length, dtype=rows.phase.dtype, device=rows.phase.device) / length
-    return rows.phase - 2 * math.pi * rows.turns * time

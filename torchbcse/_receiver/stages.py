@@ -65,7 +65,7 @@ def gaussian_users(heard: Heard, start: Started, task: Task) -> Iterator[Receive
     is_lost = (weight == 0).any((-2, -1)) | (weight[..., : task.frame.overhead] < 1).any((-2, -1))
     is_poor, is_struck = error.mean(-1) > limits.MOST_ERROR, (weight < 1).any((-2, -1))
     doubt = first_doubt(
-        (is_lost | (is_poor & is_struck), Doubt.LOST), (is_poor & (users.doubt == 0), Doubt.NOISY)
+        (is_lost | (is_poor & is_struck), Doubt.LOST), (is_poor & (users.doubt == Doubt.NONE), Doubt.NOISY)
     )
     others = users.h[..., :0] if users.interference is None else users.interference
     interference = (power(others) * heard.radio.levels.unsqueeze(-1)).mean(-2)
@@ -127,12 +127,12 @@ def _detected(
     kept = span.weight > 0
     llr = users.llr * kept.repeat_interleave(task.frame.constellation.bits_per_symbol, -1)
     return Received(
-        index,
-        users._replace(x=users.x * kept, h=h, llr=llr, doubt=doubt),
-        noise_var,
-        cleaned.dc,
-        census.interferers,
-        noise_var * interference_power(cleaned, heard.radio.levels),
-        phase,
-        rows.turns[..., 0] / phase.shape[-1],
+        blocks=index,
+        users=users._replace(x=users.x * kept, h=h, llr=llr, doubt=doubt),
+        noise_var=noise_var,
+        dc=cleaned.dc,
+        interferers=census.interferers,
+        interference_var=noise_var * interference_power(cleaned, heard.radio.levels),
+        phase=phase,
+        frequency_offset=rows.turns[..., 0] / phase.shape[-1],
     )

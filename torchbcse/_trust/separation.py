@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, unit_rows
 from torchbcse._core.subspace import Subspace
 from torchbcse._detection.symbols import qam_posterior
 from torchbcse._model.constellations import Constellation
@@ -63,7 +63,7 @@ def left_open(leakage: Tensor) -> Tensor:
 
 def pilots_confirm(head: Tensor) -> Tensor:
     """Whether the users' known symbols ``(B, K, P)`` are independent, so that no mix has them; ``(B,)``."""
-    unit = head * power(head).sum(-1, keepdim=True).rsqrt()
+    unit = unit_rows(head)
     users, known = head.shape[-2:]
     least = limits.INDEPENDENT_PILOTS * torch.eye(users, dtype=head.dtype, device=head.device)
     return (torch.linalg.cholesky_ex(unit @ unit.mH - least).info == 0) & (known >= users)

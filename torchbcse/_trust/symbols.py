@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, unit_rows
 from torchbcse._model.constellations import Constellation
 from torchbcse._trust import chance, limits
 from torchbcse._unmixing.newton import off_diagonal
@@ -156,7 +156,7 @@ def _is_off_unit_power(level: Tensor, samples: Tensor | float, false_alarm: floa
 
 def _is_dependent(x: Tensor, is_qam: bool, hidden: Tensor | float) -> Tensor:
     users, length = x.shape[-2:]
-    unit = x * power(x).sum(-1, keepdim=True).rsqrt()
+    unit = unit_rows(x)
     with_constant = power(unit.sum(-1)) / length
     with_last = power((unit[..., 1:] * unit[..., :-1].conj()).sum(-1))
     on_past = _is_correlated(with_constant.maximum(with_last), length, limits.FALSE_ALARM / (2 * users))

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbcse._checks import MAX_GRID_SIZE
+from torchbcse._core.algebra import unit_rows
 from torchbcse._core.host import on_host
 from torchbcse._model.arrays import AntennaArray
 from torchbcse._unmixing.lobes import find_lobes
-from torchbcse._unmixing.responses import Responses, unit_rows
+from torchbcse._unmixing.responses import SILENT, Responses
 from torchbcse._unmixing.sparse_rows import SparseRows
 from torchbcse._unmixing.whitener import Whitener, whiteners
 
@@ -87,7 +88,7 @@ def _weights(centres: Responses, probes: Responses, lobes: Tensor, whitener: Whi
         order = held.argsort()
         places = order[torch.searchsorted(held[order], lobes[beams])]
         rows = whitener.solved(_without_own_lobes(fresh[len(new) :], white, places))
-        weights[beams] = centres.restored(unit_rows(rows), beams).conj().to(weights.dtype)
+        weights[beams] = centres.restored(unit_rows(rows, SILENT), beams).conj().to(weights.dtype)
     return weights
 
 

@@ -15,7 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchbcse._core.algebra import power, to_real_basis
+from torchbcse._core.algebra import power, real_diagonal, to_real_basis
+from torchbcse._core.conjugate_gradients import conjugate_gradients
 from torchbcse._core.host import on_host
 from torchbcse._detection.feedback import Denoise
 from torchbcse._model.arrays import AntennaArray
@@ -60,7 +61,7 @@ class Denoiser(NamedTuple):
         ``last`` is the result for nearly the same channels, from which the ``steps`` go on.
         """
         beams, antennas = self.atoms.shape
-        h, noise = self._rows(h), covariance.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+        h, noise = self._rows(h), real_diagonal(covariance).unsqueeze(-1)
         signal = self._beam_variance(power(_product(h, self.beams.mH)), noise)
         gamma, variance = signal * (self.rank / beams), signal + noise
 
@@ -68,7 +69,9 @@ class Denoiser(NamedTuple):
             return _product(gamma * _product(z, self.atoms.mH), self.atoms) + covariance.mT @ z
 
         rough_inverse = self._rough_inverse(variance, power(h).mean(-1, keepdim=True) / noise)
-        dual = _conjugate_gradients(system, rough_inverse, h, last and self._rows(last.dual), steps)
+        dual = torch.zeros_like(h) if last is None else self._rows(last.dual)
+        miss = h if last is None else h - system(dual)
+        dual = conjugate_gradients(system, rough_inverse, dual, miss, steps)
         # Under the right prior, h^H z is about N. If the array is not as described, the prior takes signal
         # for noise. That makes it far larger, and then the prior is not believed.
         allowed = antennas + 2 * antennas**0.5
@@ -173,27 +176,3 @@ def _product(rows: Tensor, matrix: Tensor) -> Tensor:
     if matrix.is_complex():
         return rows @ matrix
     return torch.complex(*(torch.stack([rows.real, rows.imag]) @ matrix))
-
-
-def _conjugate_gradients(
-    system: Callable[[Tensor], Tensor],
-    rough_inverse: Callable[[Tensor], Tensor],
-    target: Tensor,
-    start: Tensor | None,
-    steps: int,
-) -> Tensor:
-    """Approach the solution of ``system(z) = target`` ``(B, K, N)``, one system for each block."""
-
-    def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first.conj() * second).real.sum((-2, -1), keepdim=True)
-
-    z, miss = (torch.zeros_like(target), target) if start is None else (start, target - system(start))
-    direction, last_size = torch.zeros_like(target), torch.ones_like(target.real[..., :1, :1])
-    for _ in range(steps):
-        guess = rough_inverse(miss)
-        size = dot(miss, guess)
-        direction = guess + (size / last_size).nan_to_num(0.0, 0.0, 0.0) * direction
-        response, last_size = system(direction), size
-        stride = (size / dot(direction, response)).nan_to_num(0.0, 0.0, 0.0)
-        z, miss = z + stride * direction, miss - stride * response
-    return z

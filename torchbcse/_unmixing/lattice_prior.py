@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._detection.symbols import qam_posterior
 from torchbcse._unmixing.newton import Quadratic
 
@@ -24,7 +24,7 @@ def lattice_terms(x: Tensor, scatter: Tensor, levels: Tensor) -> tuple[Quadratic
     # The score's power and its mean slope agree only at the solution; the larger gives the safer step.
     stiffness = (distance.maximum(scatter - width) / scatter.square()).clamp_min(_LEAST_CURVATURE)
     slope, moments = (miss @ x.mH) * (-1 / scatter), x @ x.mH
-    curvature = stiffness * moments.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
+    curvature = stiffness * real_diagonal(moments).unsqueeze(-2)
     own_slope, own_curvature = (m.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) for m in (slope, curvature))
     gain_step = -(own_slope + length) / (own_curvature + length)
     gain_step = gain_step / (gain_step.abs() / _MAX_GAIN_STEP).clamp_min(1)

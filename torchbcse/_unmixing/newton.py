@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, unit_rows
 
 _MAX_COUPLING = 0.95  # keeps the Hessian of two users who look alike positive definite
 _MAX_LEAK = 0.3  # the quadratic model holds only for small steps
@@ -41,7 +41,7 @@ def with_unit_power(mixer: Tensor) -> Split:
 
 def from_unmixer(unmixer: Tensor) -> Split:
     """The split with ``X = unmixer @ v``, whatever the scale of its rows."""
-    unmixer = unmixer * power(unmixer).sum(-1, keepdim=True).rsqrt()
+    unmixer = unit_rows(unmixer)
     return Split(torch.linalg.inv_ex(unmixer).inverse, unmixer)
 
 

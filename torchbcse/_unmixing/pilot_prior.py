@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
 from torchbcse._unmixing.newton import (
     Quadratic,
     Split,
@@ -81,7 +81,7 @@ def step_with_pilots(split: Split, cost: Quadratic, coupling: float, stiffness: 
 def leakage_with_pilots(curvature: Tensor, coupling: float, stiffness: Tensor) -> Tensor:
     """``leakage_variance``, less what each row's own pilots remove."""
     blind = leakage_variance(curvature, coupling) + (1 - off_diagonal(curvature))
-    return _row_covariance(1 / blind, stiffness).diagonal(dim1=-2, dim2=-1).real.to(curvature.dtype)
+    return real_diagonal(_row_covariance(1 / blind, stiffness)).to(curvature.dtype)
 
 
 def _row_covariance(curvature: Tensor, stiffness: Tensor) -> Tensor:

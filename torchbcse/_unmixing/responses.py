@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import to_real_basis
+from torchbcse._core.algebra import to_real_basis, unit_rows
 from torchbcse._model.arrays import AntennaArray
+
+SILENT = 1e-24  # the energy of a response that is mere rounding
 
 _ROUNDING = 1e-9  # an imaginary part that is taken for zero, in a response of unit norm
 _SAMPLES = 64  # angles at which an array is tried for real responses
@@ -14,12 +16,7 @@ _ENTRIES_AT_ONCE = 1 << 16  # steering makes several temporaries, which should s
 
 def unit_responses(array: AntennaArray, angles: Tensor) -> Tensor:
     """Steering vectors of unit norm, complex128 ``(N, L)``; zero where the array hears nothing."""
-    return unit_rows(array.steering(angles).detach().to(torch.complex128).mT).mT
-
-
-def unit_rows(rows: Tensor) -> Tensor:
-    """``rows`` ``(M, N)`` at unit norm, or zero. Torch's ``normalize`` is slow on complex numbers."""
-    return rows * (rows.conj() * rows).sum(-1, keepdim=True).real.clamp_min(1e-24).rsqrt()
+    return unit_rows(array.steering(angles).detach().to(torch.complex128).mT, SILENT).mT
 
 
 def real_form(vectors: Tensor) -> tuple[bool, bool]:

@@ -11,7 +11,7 @@ from torchbcse._amp.messages import Problem
 from torchbcse._amp.mstep import start_prior, update_noise
 from torchbcse._amp.planes import Planes
 from torchbcse._checks import check_choice, check_count, check_flag
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, unit_rows
 from torchbcse._core.estimate import Estimate
 from torchbcse._core.subspace import signal_subspace
 from torchbcse._model.arrays import AntennaArray
@@ -165,7 +165,7 @@ def _crowding(beams: Tensor, splits: Tensor, noise_var: Tensor) -> Tensor:
 
     It is the negative log-likelihood of the beams when each entry of S has a variance of its own.
     """
-    x = splits * power(splits).sum(-1, keepdim=True).rsqrt()
+    x = unit_rows(splits)
     s_power = power(beams @ torch.linalg.inv_ex(x).inverse)
     floor = noise_var[:, None, None] + torch.finfo(noise_var.dtype).eps ** 2
     cost = (s_power + floor).log().sum((-2, -1)) + 2 * beams.shape[-2] * torch.linalg.slogdet(x).logabsdet

@@ -77,7 +77,7 @@ class EnsembleLMMSE(SlotBaseline):
         def improved(posterior: Tensor) -> DataChannel:
             nothing = torch.zeros(1, self.slot.num_users, self.slot.num_data, device=y.device, dtype=y.dtype)
             unseen = Gaussians(nothing, nothing.real + torch.inf)
-            data = self.alphabets.posterior(unseen, self.alphabets.log_prior(posterior))[0]
+            data = self._alphabets.posterior(unseen, self._alphabets.log_prior(posterior))[0]
             symbols = self.slot.build(data.mean[0])
             variance = self.slot.build(data.variance[0] + nothing[0]) - self.slot.build(nothing[0])
             return seen_through(model.filter(symbols.flatten(1), variance.real.flatten(1)))

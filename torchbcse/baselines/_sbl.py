@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchbcse._amp.basis import Basis
 from torchbcse._checks import MAX_USERS, check_count
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import power, real_diagonal
+from torchbcse._core.conjugate_gradients import conjugate_gradients
 from torchbcse._core.estimate import Estimate
 from torchbcse._core.subspace import signal_subspace
 from torchbcse._model.arrays import AntennaArray
@@ -114,22 +115,15 @@ def _posterior(
     information = (seen.unsqueeze(-1) * seen.unsqueeze(-2)) * overlap
     identity = torch.eye(len(pilots), dtype=s.dtype, device=s.device)
     covariance = torch.linalg.inv_ex(information + identity).inverse
-    learned = 1 - covariance.diagonal(dim1=-2, dim2=-1).real
+    learned = 1 - real_diagonal(covariance)
 
     # In u = s / spread the prior is white, so a pruned entry needs no infinite precision.
+    def system(u: Tensor) -> Tensor:
+        return u + spread * (steering.mH @ (steering @ ((spread * u) @ overlap)))
+
+    def rough_inverse(miss: Tensor) -> Tensor:
+        return (miss.unsqueeze(-2) @ covariance).squeeze(-2)
+
     u = s / spread
     miss = spread * (steering.mH @ (received - steering @ (s @ pilots)) @ pilots.mH) - u
-    direction, last_size = torch.zeros_like(u), torch.ones_like(noise_var)
-    tiny = torch.finfo(prior.dtype).tiny
-    for _ in range(_SOLVER_STEPS):
-        guess = (miss.unsqueeze(-2) @ covariance).squeeze(-2)
-        size = _inner(miss, guess).clamp_min(tiny)
-        direction = guess + (size / last_size) * direction
-        effect = direction + spread * (steering.mH @ (steering @ ((spread * direction) @ overlap)))
-        length = size / _inner(direction, effect).clamp_min(tiny)
-        u, miss, last_size = u + length * direction, miss - length * effect, size
-    return spread * u, learned
-
-
-def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).real.sum((-2, -1), keepdim=True)
+    return spread * conjugate_gradients(system, rough_inverse, u, miss, _SOLVER_STEPS), learned

@@ -45,7 +45,7 @@ class SlotBaseline(nn.Module):
     ) -> None:
         super().__init__()
         self.array, self.slot, self.decoder = array, slot, decoder
-        self.alphabets = Alphabets(constellation, slot.num_users)
+        self._alphabets = Alphabets(constellation, slot.num_users)
         self.feedback_rounds = check_count("feedback_rounds", feedback_rounds)
 
     def _checked(self, y: Tensor, noise_var: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -65,7 +65,7 @@ class SlotBaseline(nn.Module):
     def _ratios(self, seen: DataChannel, improved: Callable[[Tensor], DataChannel] | None = None) -> Tensor:
         """One slot's ratios ``(K, n)``. ``improved`` estimates the channel from the decoder's ratios."""
         users, interferers = self.slot.num_users, seen.h.shape[1] - self.slot.num_users
-        alphabets = [*self.alphabets.constellations, *self.alphabets.constellations[:1] * interferers]
+        alphabets = [*self._alphabets.constellations, *self._alphabets.constellations[:1] * interferers]
         llr = detect(seen.y[None], seen.h[None], seen.noise_var, alphabets)[:, :users]
         if not llr.isfinite().all():  # a slot with a NaN tells nothing
             return torch.zeros_like(llr[0])
@@ -78,7 +78,7 @@ class SlotBaseline(nn.Module):
             seen = improved(posterior) if improved else seen
             prior = pad(extrinsic, (0, 0, 0, interferers))
             llr = detect(seen.y[None], seen.h[None], seen.noise_var, alphabets, prior)[:, :users]
-            if not should_decode_again(self.alphabets, earlier, posterior):
+            if not should_decode_again(self._alphabets, earlier, posterior):
                 break
         return llr[0]
 

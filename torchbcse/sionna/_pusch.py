@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchbcse._checks import check_choice, check_count, check_flag
 from torchbcse._model.arrays import AntennaArray
+from torchbcse._model.frames import are_alike
 from torchbcse._model.slots import SlotFormat
 from torchbcse._ofdm.estimate import SlotEstimate
 from torchbcse._ofdm.receiver import OFDMReceiver
@@ -131,8 +132,7 @@ class PUSCHSlotReceiver(nn.Module):
 
 
 def _check_streams_differ(slot: SlotFormat, layers: int) -> None:
-    pilots = nn.functional.normalize(slot.pilots.flatten(1))
-    if alike := ((pilots @ pilots.mH).abs().triu(1) > 0.999).nonzero().tolist():
+    if alike := are_alike(slot.pilots.flatten(1), 1e-3).triu(1).nonzero().tolist():
         first, second = (stream // layers for stream in alike[0])
         raise ValueError(
             f"transmitters {first} and {second} send the same DMRS, so nothing tells them apart; give each "

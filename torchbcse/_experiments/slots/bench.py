@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbcse._experiments.runner import Method, Point, _failure, _seed_global_generators
+from torchbcse._experiments.runner import Method, Point, build_on, call_method
 from torchbcse._experiments.settings import SlotSettings
 from torchbcse._experiments.slots.links import Link
 from torchbcse._model.channels import complex_normal
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.simulation import draw_symbols, random_stream
-from torchbcse._model.slots import SlotFormat
-from torchbcse._model.wideband import delay_phases, doppler_phases
+from torchbcse._model.wideband import offset_phases
 from torchbcse.baselines import EnsembleLMMSE
 
 GIVEN = ("h", "interferer_h", "noise_var", "covariances")
@@ -67,20 +67,13 @@ class SlotBench:
         # Copies, in case a method writes into its input.
         keywords = {name: truths[name] for name in method.given}
         keywords |= {name: value.clone() for name, value in keywords.items() if isinstance(value, Tensor)}
-        receiver = self._receiver(point, method)
-        _seed_global_generators(point.seed, indices[0])
-        try:
-            estimate = receiver(y, **keywords)
-        except Exception as error:
-            raise _failure(error, point, method, indices) from None
+        estimate = call_method(partial(self._receiver(point, method), y, **keywords), point, method, indices)
         return _score(method.name, estimate, sent, point.link)
 
     def _receiver(self, point: SlotPoint, method: Method) -> Callable[..., Any]:
         key = (method.name, point.link)
         if key not in self.receivers:
-            _seed_global_generators(point.seed)
-            built = method.build(point)
-            self.receivers[key] = built.to(self.device) if isinstance(built, torch.nn.Module) else built
+            self.receivers[key] = build_on(self.device, point, method)
         return self.receivers[key]
 
     def _air(self, point: SlotPoint, indices: list[int]) -> _Air:
@@ -118,12 +111,10 @@ def _draw_channels(point: SlotPoint, stream: int, index: int) -> Tensor:
     steps = torch.logspace(0, -settings.power_spread_db / 10, point.num_users)
     powers = torch.cat([steps / steps.mean(), 10 ** (torch.tensor(settings.interferer_db) / 10)])
     delays, shifts = torch.from_numpy(rng.uniform(-1, 1, (2, count)))
-    turns = _turns(slot, 1e-6 * settings.timing_offset_us * delays, settings.frequency_offset_hz * shifts)
+    turns = offset_phases(
+        slot, 1e-6 * settings.timing_offset_us * delays, settings.frequency_offset_hz * shifts
+    )
     return h * (powers.sqrt()[:, None, None] * turns).to(h)
-
-
-def _turns(slot: SlotFormat, delays: Tensor, shifts: Tensor) -> Tensor:
-    return doppler_phases(slot, shifts)[:, :, None] * delay_phases(slot, delays)[:, None]
 
 
 def _ensemble_covariances(point: SlotPoint) -> Any:

@@ -12,13 +12,13 @@ import torch
 from torchbcse._checks import check_choice, check_count, check_number
 from torchbcse._core.device import find_device
 from torchbcse._experiments.identity import method_identity
-from torchbcse._experiments.methods import Entry, chosen_names
+from torchbcse._experiments.methods import Entry, check_entry, chosen_names, given_truths
 from torchbcse._experiments.plans import points_of
 from torchbcse._experiments.runner import Method, Plan, Point
 from torchbcse._experiments.settings import Run, SlotSettings
-from torchbcse._experiments.slots.bench import SlotBench, SlotPoint
+from torchbcse._experiments.slots.bench import GIVEN, SlotBench, SlotPoint
 from torchbcse._experiments.slots.links import PILOTS, SPARSE, Link
-from torchbcse._experiments.slots.receivers import build_receiver, given_truths
+from torchbcse._experiments.slots.receivers import build_receiver
 from torchbcse._experiments.store import Store, version_of
 from torchbcse._model.constellations import Constellation
 from torchbcse.sionna._channel import SYMBOLS
@@ -60,8 +60,7 @@ def slot_plan(config: Run, entries: Sequence[Entry], trials: int, batch_size: in
     methods, pairs = [], []
     chosen = chosen_names(config, (name for name, _ in entries))
     for name, entry in (pair for pair in entries if pair[0] in chosen):
-        if not isinstance(entry, dict) or "_target_" not in entry:
-            raise ValueError(f"methods.{name} needs a _target_, or null to leave it out; is its name right?")
+        check_entry(name, entry)
         pilots = check_choice(f"methods.{name}.pilots", entry.get("pilots", SPARSE), PILOTS)
         lowest, highest = _range(name, entry)
         own: dict[tuple[float, Link], SlotPoint] = {}
@@ -108,7 +107,7 @@ def _method(name: str, entry: dict[str, Any], points: Sequence[SlotPoint]) -> Me
         if not callable(make(point)):
             raise ValueError(f"methods.{name} must build something that can be called on y")
     identity = method_identity({key: value for key, value in entry.items() if key != "between_db"})
-    return Method(name, 0, entry, identity, make, given_truths(name, entry))
+    return Method(name, 0, entry, identity, make, given_truths(name, entry, GIVEN))
 
 
 def _range(name: str, entry: dict[str, Any]) -> tuple[float, float]:

@@ -6,8 +6,9 @@ import torch
 from sionna.phy.nr import PUSCHReceiver
 from torch import Tensor
 
-from torchbcse._checks import check_choice, check_flag
+from torchbcse._checks import check_flag
 from torchbcse._experiments.factory import build
+from torchbcse._experiments.methods import given_truths
 from torchbcse._experiments.slots.bench import GIVEN, SlotPoint
 from torchbcse.baselines._slot_receiver import SlotDetection
 
@@ -36,17 +37,10 @@ def build_receiver(name: str, entry: dict[str, Any], point: SlotPoint) -> Any:
     if feedback:
         raise ValueError(f"{key}: Sionna's PUSCHReceiver takes no feedback")
     told = {"noise_var", "h"} if arguments.get("channel_estimator") == "perfect" else {"noise_var"}
-    if set(given_truths(name, entry)) != told:
+    if set(given_truths(name, entry, GIVEN)) != told:
         raise ValueError(f"{key}: this PUSCHReceiver needs given: [{', '.join(sorted(told))}]")
     like = {"precision": transmitter.precision, "device": transmitter.device}
     return _SionnaRatios(build(key, arguments, pusch_transmitter=transmitter, tb_decoder=_undecoded, **like))
-
-
-def given_truths(name: str, entry: dict[str, Any]) -> tuple[str, ...]:
-    """What the method is told, as keywords of its call."""
-    truths = entry.get("given") or []
-    listed = truths if isinstance(truths, list) else [truths]
-    return tuple(check_choice(f"methods.{name}.given", truth, GIVEN) for truth in listed)
 
 
 def _undecoded(llr: Tensor) -> tuple[Tensor, None]:

@@ -13,7 +13,7 @@ _MOST_PEAKINESS = 6.0  # mean fourth power over squared mean power; 2 for Gaussi
 _IMPULSE = 4.0  # times the median energy of a sample
 
 
-class View(NamedTuple):
+class Stretches(NamedTuple):
     """B stretches of W samples. Each has up to R signal directions; the others hold zeros."""
 
     z: np.ndarray  # complex (B, R, W): the symbols, but for an unknown unitary mixing
@@ -25,21 +25,20 @@ class View(NamedTuple):
     core: slice
 
 
-def view(y: np.ndarray, core: slice, users: int) -> View:
+def whitened(y: np.ndarray, core: slice, users: int) -> Stretches:
     """Whiten stretches ``y`` ``(B, N, W)``, whose antennas have equal noise, by their ``core``."""
     is_missing = ~np.isfinite(y).all(1)
     y = np.where(is_missing[:, None], 0, y)
     present = ~is_missing[:, None, core]
-    y = (y - y[..., core].sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)) * ~is_missing[
-        :, None
-    ]
+    mean = y[..., core].sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)
+    y = (y - mean) * ~is_missing[:, None]
     basis, power, noise = directions(without_impulses(y[..., core]), users, _WEAKEST_INTERFERER)
     inside, power = _lasting(basis.conj().mT @ y, power, core)
     is_signal = power > 0
     power = np.where(is_signal, power, np.inf)
     # A covariance from few samples makes other samples look stronger than they are.
     shrinking = 1 - is_signal.sum(-1, keepdims=True) / (core.stop - core.start)
-    return View(
+    return Stretches(
         z=inside * np.sqrt(shrinking / power)[..., None],
         is_signal=is_signal,
         noise_share=noise[:, None] / power,
