@@ -385,3 +385,9 @@ def test_units_whose_square_overflows_give_zeros_and_no_infinity():
     result = estimate(f"y.npy {QPSK} --method learned")
     assert result["ok"].tolist() == [True, False]
     assert result["noise_var"][0] > result["noise_var"][1] == 0
+
+
+def test_blocks_that_were_taken_for_time_draw_a_warning(capsys):
+    scipy.io.savemat("y.mat", {"Y": received(5).y.numpy()})  # MAT files keep blocks last
+    estimate(f"y.mat --array ula:32 {quick_model()} --users 3")
+    assert "if blocks and time are the other way round" in capsys.readouterr().err

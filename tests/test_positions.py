@@ -55,6 +55,9 @@ def test_a_panel_in_any_dress(tmp_path, text, encoding):
         "0,00\n0,45\n1,05\n1,50\n",
         "Roof array, 4 antennas\n\nposition (wavelengths)\n0,0\n0,45\n1,05\n1,5\n",
         "0, 0.45, 1.05, 1.5\n",
+        "Antenna #,y\n1,0\n2,0.45\n3,1.05\n4,1.5\n",
+        "RF chain,y\n1,0\n2,0.45\n3,1.05\n4,1.5\n",
+        "# mMIMO ULA with M antennas\n0\n0.45\n1.05\n1.5\n",
         "[1] 0 0.45 1.05 1.5\n",
         "1) 0\n2) 0.45\n3) 1.05\n4) 1.5\n",
         "# half-wavelength spacing, roughly; wavelength = 85.7 mm\n0\n0.45\n1.05\n1.5\n",
@@ -76,6 +79,9 @@ def test_a_line_in_any_dress(tmp_path, text):
         "y (cm) z (cm)\n0 0\n5 10\n",
         "y,z\n[mm],[mm]\n0,0\n50,100\n",
         "Antenna positions, mm\ny,z\n0,0\n50,100\n",
+        "# mMIMO array, positions in mm\n0 0 0\n0 50 100\n",
+        "# the spacing is half a wavelength\n0 0 0\n0 0.05 0.1\n",
+        "# wavelength 0.1 m\n0 0 0\n0 0.05 0.1\n",
         "Ymm,Zmm\n0,0\n50,100\n",
         "y,z,unit\n0,0,cm\n5,10,cm\n",
         "0 0 0 mm\n0 50 100 mm\n",
@@ -157,6 +163,13 @@ def test_lengths_become_wavelengths(tmp_path, text):
         ("0,0.5,,1.5,2\n", None, "'' is not a plain number"),
         ("0, 0.5, 1, 1.5, NaN\n", None, "'NaN' is not a plain number"),
         ("1,0 mm\n2,50 mm\n3,100 mm\n", 3.5e9, "'0 mm' is not a plain number"),
+        ("# multiples of lambda/2\n0\n1\n", None, "unit as 'lambda/2'"),
+        ("# in units of half a wavelength\n0\n1\n", None, "unit as 'half a wavelength'"),
+        ("y (mm),0,43,86,129\n", None, "is in mm"),
+        ("antenna,1,2,3,4\ny,0,1,0,1\nz,0,0,1,1\n", None, "one row per antenna"),
+        ("0\n0.0\n0.5\n", None, "pandas"),
+        ("0,1,2\n0.0,0.0,0.0\n0.0,0.5,0.0\n", None, "pandas"),
+        (",0,1,2\n0,0.0,0.0,0.0\n1,0.0,0.5,0.0\n", None, "pandas"),
         ("~0\n0.5\n1\n", None, "line 1"),
         ("0\n0.04\n", 3.5, "in Hz"),
     ],
@@ -176,6 +189,17 @@ def test_a_header_outranks_a_title_with_a_warning(tmp_path):
 def test_a_unit_in_another_language_shows_in_the_gaps(tmp_path):
     with pytest.warns(UserWarning, match="neighbours are 500 wavelengths apart"):
         array_in_file(saved(tmp_path, "Положение, мм\n0,0,0\n0,50,0\n"), None, 2.99792458e9, -1)
+
+
+def test_a_forgotten_carrier_shows_in_the_gaps(tmp_path):
+    with pytest.warns(UserWarning, match=r"neighbours are 0\.043 wavelengths apart"):
+        array_in_file(saved(tmp_path, "y\n0\n0.043\n0.086\n"), None, None, -1)
+
+
+def test_rows_out_of_their_numbers_order_are_kept_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="out of order"):
+        positions = load_positions(saved(tmp_path, "antenna,y\n1,0\n3,1\n2,0.5\n"))
+    np.testing.assert_array_equal(positions, [0, 1, 0.5])
 
 
 @pytest.mark.parametrize("seed", range(4))

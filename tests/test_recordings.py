@@ -207,7 +207,8 @@ def test_samples_in_a_matlab_cell_or_array_of_structs():
     for variable in (None, "C", "C{3}"):
         np.testing.assert_array_equal(load_blocks("cell.mat", 4, variable=variable), y)
     scipy.io.savemat("more.mat", {"C": cell, "runs": runs, "Y": -y})
-    np.testing.assert_array_equal(load_blocks("more.mat", 4), -y)
+    with pytest.warns(UserWarning, match=r"took Y .* though C\{3\}"):
+        np.testing.assert_array_equal(load_blocks("more.mat", 4), -y)
     np.testing.assert_array_equal(load_blocks("more.mat", 4, variable="runs(2).iq"), 3 * y)
 
     path = write(Path(), "mat73", {"#refs#/a": y, "#refs#/b": 2 * y, "#refs#/c": np.ones((4, 6))})
@@ -272,3 +273,9 @@ def test_time_stamps_that_sort_against_the_channels_are_pointed_out(tmp_path):
         np.save(tmp_path / f"cap_1203{stamp}_ch{channel}.npy", complex_noise(20))
     with pytest.warns(UserWarning, match=r"last numbers then run \[1, 0\]"):
         load_blocks(tmp_path / "cap_*.npy", num_antennas=2)
+
+
+def test_a_variable_for_each_antenna_is_told_what_to_do():
+    scipy.io.savemat("rx.mat", {f"rx{number}": row for number, row in enumerate(counts(4, 6))})
+    with pytest.raises(ValueError, match="save them as one array or as a file each"):
+        load_blocks("rx.mat", 4)

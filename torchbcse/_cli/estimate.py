@@ -3,6 +3,7 @@
 Modules that import torch load late, so that a bad flag or file is refused without that wait.
 """
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from torchbcse._files.pilots import load_pilots
 from torchbcse._files.results import check_result_path
 from torchbcse._plots.saving import check_picture_path
 from torchbcse._report import counted
+
+_FEWEST_USUAL_SYMBOLS = 16  # in a block
 
 
 def run(options: Namespace) -> None:
@@ -50,6 +53,9 @@ def _estimate_blocks(
         offset = options.offset or 0
         blocks = blocks_in(file, spec.antennas, options.variable, options.axes, options.block_length, offset)
         _check_blocks(blocks, options.users or options.max_users)
+        if options.axes is None and blocks.samples < _FEWEST_USUAL_SYMBOLS <= blocks.captures:
+            advice = "if blocks and time are the other way round, name each axis with --axes"
+            warnings.warn(f"{blocks.path} is read as {blocks}; {advice}", stacklevel=1)
         from torchbcse._cli.framing import blocks_to_estimate
         from torchbcse._cli.processing import Processor
 

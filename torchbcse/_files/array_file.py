@@ -11,7 +11,8 @@ import torchbcse
 from torchbcse._files.antenna_axes import Antennas
 from torchbcse._files.positions import load_positions
 
-_WIDEST_USUAL_GAP = 10  # wavelengths; half-wavelength gaps in inches, taken for metres, give 20
+# In wavelengths. At 3.5 GHz, half a wavelength gives 0.04 without a carrier, and 20 if it is in inches.
+_USUAL_GAPS = (0.1, 10)
 
 
 class ArraySpec(NamedTuple):
@@ -43,7 +44,7 @@ def array_in_file(path: Path | str, variable: str | None, carrier: float | None,
     along = "along a line" if positions.ndim == 1 else "in x, y and z"
     summary = f"{path}: {len(positions)} antennas, with an aperture of {aperture} wavelengths {along}"
     gaps = np.linalg.norm(np.diff(positions.reshape(len(positions), -1), axis=0), axis=1)
-    if (gap := np.median(gaps)) > _WIDEST_USUAL_GAP:
+    if gaps.any() and not _USUAL_GAPS[0] <= (gap := np.median(gaps[gaps > 0])) <= _USUAL_GAPS[1]:
         warnings.warn(
             f"{path}: neighbours are {gap:.3g} wavelengths apart; if they should not be, name the unit in a "
             "header, such as y (mm), and give the carrier",

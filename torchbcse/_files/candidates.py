@@ -41,6 +41,6 @@ def _complex(file: StoredFile, arrays: list[StoredArray], parts_axis: int) -> li
     pickled = " (pickled objects are never loaded)" if any(array.dtype.hasobject for array in arrays) else ""
     raise FileError(
         f"{file.path} holds no complex array with two or more axes, only {listing(arrays)}{pickled}; save "
-        f"complex values, name two real arrays with --variable REAL,IMAG, or mark in --axes an axis of "
-        f"length 2 as {PARTS}, or one on which I and Q alternate as time+{PARTS}"
+        f"complex values with all antennas in one array, name two real arrays with --variable REAL,IMAG, or "
+        f"mark in --axes an axis of length 2 as {PARTS}, or one on which I and Q alternate as time+{PARTS}"
     )

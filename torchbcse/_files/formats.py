@@ -91,6 +91,8 @@ def _open(path: Path, stack: ExitStack) -> StoredFile:
                 return open_pt(path, sum(member.file_size for member in archive.infolist()))
             if any(name.endswith(".npy") for name in archive.namelist()):
                 return open_npz(path, archive)
+            if path.suffix.lower() in (".xlsx", ".xlsm", ".ods"):
+                raise FileError(f"{path} is a spreadsheet; for positions, save it as CSV")
             raise FileError(f"{path} is a zip archive with no arrays; unpack it, or export what it holds")
         case "old pt":
             from torchbcse._files.torch_format import open_pt

@@ -7,7 +7,8 @@ from torchbcse._files.table import Row
 from torchbcse._files.units import DIRECTION, plain
 
 NAME_THEM = "name the coordinates x, y or z, each above plain numbers, such as y,z for a panel"
-INDEX = r"(?:\b(?:index|idx|id|n|no|nr|number|ant|antenna|element|ch|channel|port|columns)\b|[\W\d])*"
+_COUNTED = "index|idx|id|i|n|no|nr|num|number|ant|antenna|elem|element|sensor|rx|rf|chain|ch|channel|port"
+INDEX = rf"(?:\b(?:{_COUNTED}|columns)\b|[\W\d])*"
 _NAME = r"\w+(?:\s?[(\[][^)\]]+[)\]]|/\w+| in \w+)?"  # "y", "y (mm)", "y/mm" or "y in mm"
 _OTHER = r".*\b(?:name|label|serial|gain|phase|amplitude|weight|delay|cable|pol\w*|row|col|column)\b.*"
 _GEOMETRY = rf"\b(?:{DIRECTION}|theta|phi|azimuth|elevation|lat|lon)\b"
@@ -54,7 +55,7 @@ def _named_axes(path: Path, row: Row, first: Row) -> dict[int, str]:
     if unknown and len(named) < 3:
         stems = {name.rstrip("0123456789") for name in [*unknown, *named.values()]}  # Var1, Var2 say nothing
         if len(stems) > 1 and (is_list or len(axes) + len(geometry) > 1):
-            raise row.refusal(path, f"column {unknown[0]!r} is not understood; {NAME_THEM}")
+            raise row.refusal(path, f"column {unknown[0]!r} is not understood; remove it, or {NAME_THEM}")
         return {}
     is_remark = geometry and not is_list and axes != "yz"  # "# z up, y left, x forward"
     is_clear = len(set(axes)) == len(axes) == len(named) and not is_remark

@@ -59,7 +59,8 @@ class Matrices:
         if self.samples < (cut or 1):
             after = f" after the first {offset}" if offset else ""
             raise FileError(
-                f"{self.path} has {self.samples} symbols{after}, too few for one block of {cut or 2}"
+                f"{self.path} has {self.samples} symbols{after}, too few for one block of {cut or 2}; it "
+                f"is read as {self}, which --axes can change"
             )
         cuts, self.left_over = divmod(self.samples, self.columns)
         self._outer = tuple(shape[axis] for axis in self._block_axes)
@@ -127,7 +128,9 @@ def _choose(
     if order is None:
         fitting = [array for array in found if num_antennas is None or num_antennas in array.shape]
         problem = f"no axis has the array's {num_antennas} antennas in {listing(found)}; check that number"
-        if any(len(array.shape) > 2 for array in found):
+        if len(found) == num_antennas:
+            problem += ", or if each is one antenna's, save them as one array or as a file each"
+        elif any(len(array.shape) > 2 for array in found):
             problem += ", or name the axes of a panel, as in --axes row,column,time"
     else:
         fitting = [

@@ -47,7 +47,8 @@ def _from_array(path: Path, variable: str | None) -> tuple[np.ndarray, list[str]
         arrays = named(file, variable)
         if not (fitting := [array for array in arrays if is_real(array) and _holds_positions(array.shape)]):
             raise FileError(f"{path} holds no real array of N or N x 3 positions, only {listing(arrays)}")
-        return read_whole(file, only(file, fitting, f"choose one as {path}:NAME")).astype(float), []
+        remedy = f"choose one as {path}:NAME, or if they are x, y and z, save them as one N x 3 array"
+        return read_whole(file, only(file, fitting, remedy)).astype(float), []
 
 
 def _holds_positions(shape: tuple[int, ...]) -> bool:
@@ -62,6 +63,7 @@ def _from_table(path: Path) -> tuple[np.ndarray, list[str]]:
     first = body[0]
     values = np.array([[float(row.cells[at].replace(",", ".")) for at in first.numeric] for row in body])
     if names := coordinates(path, above, first):
+        _warn_if_unsorted(path, np.delete(values, list(names), 1))
         values = values[:, list(names)]
         if len(names) > 1:
             values = values @ np.eye(3)[["xyz".index(axes_in(name)[0]) for name in names.values()]]
@@ -81,7 +83,10 @@ def _from_table(path: Path) -> tuple[np.ndarray, list[str]]:
 
 
 def _units_in_cells(above: list[Row], body: list[Row]) -> list[str]:
-    """What any column of units holds."""
+    """What any column of units holds, or the labels of rows that are coordinates."""
+    labels = [row.cells[0] for row in body if re.match("[xyz]\\b|pos", plain(row.cells[0]))]
+    if len(body) <= 3 and (units := [unit for label in labels for unit in units_in(label, is_name=True)]):
+        return units
     columns = {at for row in above for at, cell in enumerate(row.cells) if cell.lower() in ("unit", "units")}
     columns |= {at for at, cell in enumerate(body[0].cells) if cell.islower() and units_in(cell)}
     columns -= {0, *body[0].numeric}
@@ -97,8 +102,19 @@ def _without_header(path: Path, values: np.ndarray, body: list[Row], names: list
         values = values[:, 1:]
     elif counts and len(body) > 3 and values.shape[1] == 3 and np.ptp(values[:, 1:], 0).any():
         raise FileError(f"{path}: the first column may be x, or count the antennas; {NAME_THEM}")
-    labels = [row.cells[0].lower() for row in body]
-    is_turned = sorted(labels) == [*"xyz"] and (labels != [*"xyz"] or values.size == 9)
+    labels = "".join(axes_in(row.cells[0]) for row in body)
+    is_turned = len(body) == 3 and len(set(labels)) > 1 and (labels != "xyz" or values.size == 9)
     if is_turned or (values.size > 1 and not _holds_positions(values.shape)):
         raise FileError(f"{path}: its columns are unclear; give one row per antenna, and {NAME_THEM}")
     return values
+
+
+def _warn_if_unsorted(path: Path, other_columns: np.ndarray) -> None:
+    """Sorted as text, antenna 10 comes before antenna 2."""
+    for column in other_columns.T:
+        if column.min() in (0, 1) and (np.diff(np.sort(column)) == 1).all() and (np.diff(column) < 0).any():
+            warnings.warn(
+                f"{path}: a column numbers the antennas out of order, but the rows' order is taken for the "
+                "data's; sort the rows if it is not",
+                stacklevel=1,
+            )

@@ -16,6 +16,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+ *")  # not a spreadshee
 _SLIP = re.compile(r"(?i)-?(nan|inf|#.+|n/?a|null|none|\??)|(about|approx|ca)?\W*\d[\d.,]*\W*([cm]?m|\(.*)?")
 _DRESSED_NUMBER = re.compile(r"[-+~≈(\[{]*\d[\d.,]* ?([cm]?m|λ|[)\]};]+)?")  # "[0", "1.5]", "50 mm"
 _BRACKETED = re.compile(r"((?<=\w) )?[(\[][^()\[\]]*[)\]]")
+_PANDAS_HEADER = re.compile(r"0\n0\.0$|0,1,2\n-?\d+\.\d+,-?\d+\.|,0(,1)?(,2)?\n0,")
 _SUMMARY = re.compile(r"(?i)\W*(total|sum|mean|average)\b")
 _MAX_BYTES = 4 << 20
 
@@ -42,6 +43,8 @@ def read_table(path: Path) -> tuple[list[Row], list[Row], list[str]]:
     # A spreadsheet saves a lone column's empty cell as "". Just above a number, that is a missing value.
     above_numbers = {row.line - 1 for row in rows if row.numeric}
     rows = [row for row in rows if any(row.cells) or (row.text == '""' and row.line in above_numbers)]
+    if len(rows) > 1 and _PANDAS_HEADER.match(f"{rows[0].text}\n{rows[1].text}"):
+        raise rows[0].refusal(path, "this looks like pandas' column numbers; name the columns x, y and z")
     patterns = Counter(tuple(row.numeric) for row in reversed(rows) if row.numeric)
     if not patterns:
         raise FileError(f"{path} holds no rows of numbers; give one row per antenna")
@@ -85,7 +88,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def _split(number: int, line: str, delimiter: str) -> Row:
     comment = _COMMENT.match(line)
-    content = line if comment else line.partition(" #")[0]
+    content = line if comment else re.split(r" #(?!\"?[,;\t|])", line)[0]  # not that of "Antenna #,y"
     if comment and not line[comment.end() :].startswith(delimiter):  # else "#" names a column
         content = line[comment.end() :]
     if delimiter == " ":  # a space that does not break keeps a unit with its name: "x (0.1 mm)"

@@ -9,7 +9,7 @@ _SPELLINGS = {
     "wavelengths": "λ|lambdas?|wl|wavelengths?",
 }
 _UNIT = "|".join([*_SPELLINGS.values(), "inch|inches|ft|feet|[dkμun]m|microns?|mils?|yards?"])
-_QUANTITY = rf"(?:\d[\d.,]{{0,20}}|half)[ -]?(?:{_UNIT})\b"
+_QUANTITY = rf"(?:\d[\d.,]{{0,20}}|half(?: an?| the)?)[ -]?(?:{_UNIT})\b"
 DIRECTION = "up|down|left|right|forward|east|north|height|width|depth|horizontal|vertical"
 _NO_UNIT = rf"(?:{DIRECTION}|[xyz]|(?:pos|coord|rel|abs|meas|ant|elem)\w*|axis|offset|local|[rt]x|the|\d+$)\b"
 
@@ -18,17 +18,18 @@ _IN_NAME = r"[(\[/]| in |^[xyz] (?=\w+$)| (?=in$)"
 _IN_TEXT = (
     rf"\b(?:[xyz]|pos|positions?) *[(\[](?=\w+[)\]]|{_QUANTITY})"  # "Positions ("
     r"|^\W*units? *[:=]|^\W*positions? in (?=\w+$)"
-    rf"|\b(?:in|units of) (?={_QUANTITY}|(?:{_UNIT})/\d)"  # "in 0.1 mm" and "in λ/2" are units of their own
+    rf"|\b(?:in|units of|multiples of) (?={_QUANTITY}|(?:{_UNIT})/\d)"  # "in 0.1 mm", "in λ/2"
 )
-# "a 30 m mast", "wavelength = 86 mm", "λ/2 spacing", "cable (m)", "J. M. Lee"
 _OF_OTHER_THINGS = (
-    rf"{_QUANTITY}|\b(?:{_UNIT})(?:/\w|[\d., ]*[=≈:]|[- ](?:wave|spac))|cable ?[(\[]\w+|\b\w\. m\."
+    rf"{_QUANTITY}|\b(?:{_UNIT})(?:/\w|[\d., ]*[=≈:]|[- ](?:wave|spac))"  # "30 m mast", "λ/2", "λ = 86 mm"
+    r"|\b(?:wavelength|lambda|λ) (?=(?:is |of )?\d)"
+    r"|\bm[- ](?:antenna|element|mimo|x\b)|\b\w\. m\.|cable ?[(\[]\w+"  # "M antennas", "J. M. Lee"
 )
 
 
 def plain(text: str) -> str:
     """In lower case, with the words of ``posX``, ``x_mm`` and ``Xmm`` apart."""
-    text = re.sub(r"[_\xa0]|(?<=[a-z])(?=[A-Z])", " ", text).lower()
+    text = re.sub(r"[_\xa0]|(?<=[a-z])(?=[A-Z])(?!MIMO)", " ", text).lower()
     return re.sub(rf"\b([xyz])(?=\d|(?:{_UNIT})\b)", r"\1 ", text)
 
 

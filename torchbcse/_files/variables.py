@@ -68,9 +68,11 @@ def named(file: StoredFile, variable: str | None) -> list[StoredArray]:
 
 def only(file: StoredFile, candidates: list[StoredArray], how_to_choose: str) -> StoredArray:
     """The one candidate, once its declared size is plausible. One in a MATLAB cell is the last choice."""
-    candidates = [
-        array for array in candidates if not re.search(r"\{\d+\}|\(\d+\)/", array.name)
-    ] or candidates
+    in_cells = [array for array in candidates if re.search(r"\{\d+\}|\(\d+\)/", array.name)]
+    if len(candidates) == len(in_cells) + 1 and in_cells:
+        candidates = [array for array in candidates if array not in in_cells]
+        message = f"{file.path}: took {candidates[0]}, though {listing(in_cells)} would fit too"
+        warnings.warn(f"{message}; if that is wrong, {how_to_choose}", stacklevel=1)
     if len(candidates) > 1:
         raise FileError(
             f"{file.path} holds {len(candidates)} arrays that fit: {listing(candidates)}; {how_to_choose}"
