@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from commands import SMALL, TRAIN, refused, run, run_in_process_of_its_own, start
 from scipy import constants, special, stats
 
@@ -146,6 +147,18 @@ def test_a_released_folder_says_what_is_stale(capsys, drawn):
     assert (trials["nmse_x"], trials["bound"]) == (3, 2)  # the released block has no bound
     assert not stale_warning(capsys, *extend, "recompute_stale=true")
     assert not stale_warning(capsys, *redraw)
+
+
+def test_a_stale_batch_with_a_nan_is_computed_again(capsys, monkeypatch, drawn):
+    command = [*EXPERIMENT, "only=pilot_ls", "sweep.snr_db=30", "batch_size=6"]
+    score, holes = runner.score, torch.tensor([torch.nan, 0, 0, 0, 0, torch.nan])
+    with monkeypatch.context() as earlier:
+        earlier.setattr(store, "running_version", lambda: "0.1.0")
+        earlier.setattr(runner, "score", lambda *given: score(*given) | {"nmse_h": holes})
+        assert "no value for nmse_h" in refused(capsys, *command, "out=a")
+    for folder in "ab":
+        run(*command, f"out={folder}")
+    assert tables("a") == tables("b")
 
 
 @pytest.mark.parametrize("batch_size", [2, 6])

@@ -130,6 +130,15 @@ def test_a_block_that_is_not_finite_has_failed_and_is_kept():
     assert column("nmse_x")[1::2] == [0, 0]
 
 
+@pytest.mark.parametrize("scale", [1e-21, 1e37])
+def test_a_user_that_fades_or_diverges_is_scored_as_any_other(scale):
+    run(*mine(f"out.x[:, 0] *= {scale}; out.h[..., 0] *= {scale}"))
+    assert max(column("nmse_x") + column("nmse_h")) < -20
+    assert np.isfinite(
+        [row["mean_db"] for row in read_table(Path("a/summary.csv")) if "mean_db" in row]
+    ).all()
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

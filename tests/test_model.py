@@ -236,6 +236,23 @@ def test_error_rates_and_goodput_count_what_is_wrong():
     assert metrics.goodput(x.flip(0), x, frame) == 0
 
 
+@pytest.mark.parametrize(("dtype", "reach"), [(torch.complex64, 37), (torch.complex128, 300)])
+def test_aligned_measures_do_not_depend_on_a_users_scale(dtype, reach):
+    x = simulate(ULA(4), 3, block_length=20, dtype=dtype).x
+    near = (x + 0.1 * x.roll(1, -1))[:, [1, 2, 0]].repeat(2 * reach + 1, 1, 1)
+    scaled, truth = near.clone(), x.expand_as(near)
+    scaled[:, 0] *= torch.logspace(-reach, reach, len(near), dtype=dtype.to_real())[:, None]
+    order = metrics.match_users(scaled, truth)
+    assert (order == torch.tensor([2, 0, 1])).all()
+    for measure in (
+        metrics.aligned_nmse,
+        metrics.training_loss,
+        lambda rows, truth: metrics.channel_nmse(rows.mT, truth.mT, order),
+    ):
+        torch.testing.assert_close(measure(scaled, truth), measure(near, truth), atol=1e-3, rtol=0)
+    assert metrics.reference_nmse(scaled, truth).isfinite().all()
+
+
 def test_a_lost_block_counts_as_failed():
     x = simulate(ULA(4), 2, blocks=4).x
     x_hat = x.clone()

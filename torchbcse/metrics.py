@@ -43,7 +43,7 @@ def match_users(x_hat: Tensor, x: Tensor) -> Tensor:
         x: The sent symbols, complex ``(..., K, T)``.
     """
     _check_covers(x_hat, x)
-    x_hat = _finite(x_hat.detach()).to(torch.complex128)
+    x_hat = _levelled(_finite(x_hat.detach()).to(torch.complex128))
     return best_assignment(power(x.to(x_hat) @ x_hat.mH) / _energy(x_hat).unsqueeze(-2))
 
 
@@ -227,12 +227,21 @@ def _first_users(x_hat: Tensor, x: Tensor) -> Tensor:
     return _finite(x_hat)[..., : x.shape[-2], :]
 
 
+def _levelled(rows: Tensor) -> Tensor:
+    """Each row with a peak near 1, since the energy of a user that has faded or diverged is out of range."""
+    peak = torch.maximum(rows.real.abs(), rows.imag.abs()).detach().amax(-1, keepdim=True)
+    power_of_two = torch.where(peak > 0, peak / (2 * peak.frexp().mantissa), 1.0)  # so nothing is rounded
+    return torch.complex(rows.real / power_of_two, rows.imag / power_of_two)
+
+
 def _best_gain(rows: Tensor, truth: Tensor) -> Tensor:
+    rows = _levelled(rows)
     return rows * ((truth * rows.conj()).sum(-1) / _energy(rows)).unsqueeze(-1)
 
 
 def _decibels(ratio: Tensor) -> Tensor:
-    return 10 * ratio.clamp_min(torch.finfo(ratio.dtype).eps ** 2).log10()
+    limits = torch.finfo(ratio.dtype)
+    return 10 * ratio.clamp(limits.eps**2, limits.max).log10()
 
 
 def _nmse(estimate: Tensor, truth: Tensor) -> Tensor:

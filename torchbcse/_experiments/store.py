@@ -53,6 +53,9 @@ class Store:
         batches = [(running_version() if by == current else by, columns) for by, columns in batches]
         results: dict[int, Result] = {}
         for computed_by, columns in sorted(batches, key=lambda batch: batch[0] == running_version()):
+            # 0.1.0 scored a user that had all but vanished as NaN. Such a batch counts as missing.
+            if computed_by != running_version() and any(np.isnan(x).any() for x in columns.values()):
+                continue
             for row, block in enumerate(columns.pop("block")):
                 results[block] = Result(computed_by, {name: column[row] for name, column in columns.items()})
         return results
