@@ -59,6 +59,7 @@ def test_a_panel_in_any_dress(tmp_path, text, encoding):
         "RF chain,y\n1,0\n2,0.45\n3,1.05\n4,1.5\n",
         "# mMIMO ULA with M antennas\n0\n0.45\n1.05\n1.5\n",
         "[1] 0 0.45 1.05 1.5\n",
+        "O,0\nP,0.45\nQ,1.05\nR,1.5\n",
         "1) 0\n2) 0.45\n3) 1.05\n4) 1.5\n",
         "# half-wavelength spacing, roughly; wavelength = 85.7 mm\n0\n0.45\n1.05\n1.5\n",
         'Roof\n""\ny\n0\n0.45\n1.05\n1.5\n',
@@ -82,6 +83,10 @@ def test_a_line_in_any_dress(tmp_path, text):
         "# mMIMO array, positions in mm\n0 0 0\n0 50 100\n",
         "# the spacing is half a wavelength\n0 0 0\n0 0.05 0.1\n",
         "# wavelength 0.1 m\n0 0 0\n0 0.05 0.1\n",
+        "# 单位为mm的位置\n0 0 0\n0 50 100\n",
+        "# 天线位置,单位cm\n0 0 0\n0 5 10\n",
+        "# 毫米波阵列,波长100毫米\n0 0 0\n0 0.05 0.1\n",
+        "# решётка миллиметрового диапазона, см. рис. 1\n0 0 0\n0 0.05 0.1\n",
         "Ymm,Zmm\n0,0\n50,100\n",
         "y,z,unit\n0,0,cm\n5,10,cm\n",
         "0 0 0 mm\n0 50 100 mm\n",
@@ -170,6 +175,17 @@ def test_lengths_become_wavelengths(tmp_path, text):
         ("0\n0.0\n0.5\n", None, "pandas"),
         ("0,1,2\n0.0,0.0,0.0\n0.0,0.5,0.0\n", None, "pandas"),
         (",0,1,2\n0,0.0,0.0,0.0\n1,0.0,0.5,0.0\n", None, "pandas"),
+        ("O, 0.5, 1, 1.5\n", None, "'O' is not a plain number"),
+        ("0, 0.5, 1, l.5\n", None, "'l.5' is not a plain number"),
+        ("0, 5, 1O\n", None, "'1O' is not a plain number"),
+        ("O\n0.5\n1\n", None, "line 1"),
+        ("O.0\n0.5\n1\n", None, "line 1"),
+        ("Положение, мм\n0,0,0\n0,50,0\n", 3.5e9, "unit as 'мм'"),
+        ("# координаты в сантиметрах\n0\n5\n", 3.5e9, "unit as 'сантиметрах'"),
+        ("# 单位为厘米\n0\n5\n", 3.5e9, "unit as '厘米'"),
+        ("# 単位はミリ\n0\n50\n", 3.5e9, "unit as 'ミリ'"),
+        ("# 测量精度为mm级\n0\n0.05\n", 3.5e9, "unit as '测量精度为mm级'"),
+        ("# posiciones en milímetros\n0\n50\n", 3.5e9, "unit as 'milímetros'"),
         ("~0\n0.5\n1\n", None, "line 1"),
         ("0\n0.04\n", 3.5, "in Hz"),
     ],
@@ -186,9 +202,9 @@ def test_a_header_outranks_a_title_with_a_warning(tmp_path):
     np.testing.assert_allclose(positions, [0, 0.5])
 
 
-def test_a_unit_in_another_language_shows_in_the_gaps(tmp_path):
+def test_a_unit_that_is_not_named_shows_in_the_gaps(tmp_path):
     with pytest.warns(UserWarning, match="neighbours are 500 wavelengths apart"):
-        array_in_file(saved(tmp_path, "Положение, мм\n0,0,0\n0,50,0\n"), None, 2.99792458e9, -1)
+        array_in_file(saved(tmp_path, "0,0,0\n0,50,0\n"), None, 2.99792458e9, -1)
 
 
 def test_a_forgotten_carrier_shows_in_the_gaps(tmp_path):

@@ -14,6 +14,7 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+ *")  # not a spreadsheet's #DIV/0!
 # What stands where a number was meant: "NaN", "#N/A", "?", "about 0", "5 mm".
 _SLIP = re.compile(r"(?i)-?(nan|inf|#.+|n/?a|null|none|\??)|(about|approx|ca)?\W*\d[\d.,]*\W*([cm]?m|\(.*)?")
+_TYPO = re.compile(r"(?i)[-+]?(o|\d+[ol][\dol]*|[\dol]*[.,][\dol]+)")  # a letter for a digit: "O", "l.5"
 _DRESSED_NUMBER = re.compile(r"[-+~≈(\[{]*\d[\d.,]* ?([cm]?m|λ|[)\]};]+)?")  # "[0", "1.5]", "50 mm"
 _BRACKETED = re.compile(r"((?<=\w) )?[(\[][^()\[\]]*[)\]]")
 _PANDAS_HEADER = re.compile(r"0\n0\.0$|0,1,2\n-?\d+\.\d+,-?\d+\.|,0(,1)?(,2)?\n0,")
@@ -66,9 +67,9 @@ def check_other_cells(path: Path, body: list[Row]) -> None:
     for at in sorted({*range(len(row.cells))} - {*row.numeric}):
         cell = row.cells[at]
         is_counter = at == 0 and cell.endswith((")", "]"))  # "1)" or "[1]"
-        is_gap = len(body) == 1 and (row.numeric[0] < at < row.numeric[-1] or cell.lower() == "nan")
-        if is_gap or (_DRESSED_NUMBER.fullmatch(cell) and not is_counter):
-            raise row.refusal(path, f"{cell!r} is not a plain number; give it without units or brackets")
+        is_gap = row.numeric[0] < at < row.numeric[-1] or cell.lower() == "nan" or _TYPO.fullmatch(cell)
+        if (is_gap and len(body) == 1) or (_DRESSED_NUMBER.fullmatch(cell) and not is_counter):
+            raise row.refusal(path, f"{cell!r} is not a plain number; give no letters, units or brackets")
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -102,7 +103,8 @@ def _is_data(row: Row, columns: list[int]) -> bool:
     """A first row with a slip in it must not pass for a title."""
     if row.is_comment or (len(columns) > 1 and not row.numeric and "" in row.cells):
         return False
-    values = {*row.numeric, *(at for at, cell in enumerate(row.cells) if _SLIP.fullmatch(cell))}
+    slips = [at for at, cell in enumerate(row.cells) if _SLIP.fullmatch(cell) or _TYPO.fullmatch(cell)]
+    values = {*row.numeric, *slips}
     return 2 * len(values.intersection(columns)) > len(columns) or row.numeric[:1] == columns[:1] == [0]
 
 

@@ -25,6 +25,11 @@ _OF_OTHER_THINGS = (
     r"|\b(?:wavelength|lambda|λ) (?=(?:is |of )?\d)"
     r"|\bm[- ](?:antenna|element|mimo|x\b)|\b\w\. m\.|cable ?[(\[]\w+"  # "M antennas", "J. M. Lee"
 )
+# mm and cm in other languages, but not after a number, nor as "millimetre wave" or the Russian for "see".
+_FOREIGN = (
+    r"(?<!\d)(?<!\d )(?:[毫厘]米|ミリ|センチ|밀리미터|센티미터|(?<![a-z])[cm]m(?=[ぁ-힣])|(?<=[ぁ-힣])[cm]m\b"
+    r"|\b[мс]м\b(?!\. ?\w)|(?:миллиметр|сантиметр)\w{,2}\b|(?:mil|cent)ímetros?)(?![波파])"
+)
 
 
 def plain(text: str) -> str:
@@ -37,7 +42,7 @@ def units_in(text: str, is_name: bool = False) -> list[str]:
     text, before = plain(text), _IN_NAME if is_name else _IN_TEXT
     found = re.findall(rf"(?:{before}) *+(?:in +)?+(?!{_NO_UNIT})([^()\[\],;]+)", text)
     if not found:
-        found = re.findall(rf"\b(?:{_UNIT})\b", re.sub(_OF_OTHER_THINGS, "", text))
-        if found and re.search("accura|precis|tolera|cable|delay", text):  # it may be the unit of those alone
+        found = re.findall(rf"\b(?:{_UNIT})\b|{_FOREIGN}", re.sub(_OF_OTHER_THINGS, "", text))
+        if found and re.search("accura|precis|tolera|cable|delay|精度|[误誤]差|缆", text):  # maybe their unit
             return [text.strip("#% ")]
     return [next((u for u in _SPELLINGS if re.match(rf"(?:{_SPELLINGS[u]})( |$)", x)), x) for x in found]
