@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbcse._core.algebra import lmmse, power, take_rows
+from torchbcse._core.algebra import largest_part, lmmse, power, take_rows
 from torchbcse._core.assignment import best_assignment
 from torchbcse._model.constellations import Constellation
 from torchbcse._model.frames import Frame
@@ -229,7 +229,7 @@ def _first_users(x_hat: Tensor, x: Tensor) -> Tensor:
 
 def _levelled(rows: Tensor) -> Tensor:
     """Each row with a peak near 1, since the energy of a user that has faded or diverged is out of range."""
-    peak = torch.maximum(rows.real.abs(), rows.imag.abs()).detach().amax(-1, keepdim=True)
+    peak = largest_part(rows).unsqueeze(-1)
     power_of_two = torch.where(peak > 0, peak / (2 * peak.frexp().mantissa), 1.0)  # so nothing is rounded
     return torch.complex(rows.real / power_of_two, rows.imag / power_of_two)
 

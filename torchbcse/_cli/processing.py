@@ -16,6 +16,7 @@ from tqdm import tqdm
 import torchbcse
 from torchbcse._cli.advice import flags_for
 from torchbcse._cli.tally import Tally
+from torchbcse._core.algebra import largest_part
 from torchbcse._core.device import find_device
 from torchbcse._core.estimate import Estimate
 from torchbcse._core.estimator import Estimator
@@ -102,7 +103,7 @@ class Processor:
         if y.dtype == torch.complex64 or not self._would_fuse(y):
             return self._model(y)
         # The file's units may lie beyond single precision.
-        peak = torch.view_as_real(y).abs().amax((-3, -2, -1))
+        peak = largest_part(y).amax(-1)
         scale = peak.where(peak.isfinite() & (peak > 0), 1.0)
         estimate = self._model((y / scale[:, None, None]).to(torch.complex64)).to(y.dtype)._scaled(scale)
         overflows = ~estimate.noise_var.isfinite()

@@ -12,6 +12,11 @@ def power(z: Tensor) -> Tensor:
     return z.real.square() + z.imag.square()
 
 
+def largest_part(rows: Tensor) -> Tensor:
+    """The peak ``(...)`` of the real and imaginary parts of ``rows`` ``(..., N)``: ``abs`` could overflow."""
+    return torch.view_as_real(rows.detach().resolve_conj()).abs().amax((-2, -1))
+
+
 def real_diagonal(hermitian: Tensor) -> Tensor:
     """The diagonals ``(..., K)`` of Hermitian matrices ``(..., K, K)``."""
     return hermitian.diagonal(dim1=-2, dim2=-1).real

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbcse._checks import MAX_BLOCK_LENGTH, check_count, check_flag
-from torchbcse._core.algebra import power
+from torchbcse._core.algebra import largest_part, power
 from torchbcse._core.device import NO_MPS
 from torchbcse._core.estimate import Estimate
 from torchbcse._core.precision import full_precision
@@ -162,7 +162,7 @@ def _estimate_chunk(
     estimate: Callable[[Chunk[_Given]], _Result], y: Tensor, given: _Given, report: Callable[[float], None]
 ) -> _Result:
     """Normalise, estimate and scale back. A block that is unusable, or whose estimate is, gets zeros."""
-    peak = torch.view_as_real(y.detach().resolve_conj()).abs().amax((-3, -2, -1))
+    peak = largest_part(y).amax(-1)
     usable = peak.isfinite() & (peak >= torch.finfo(peak.dtype).tiny)
     # One NaN makes a batched factorisation raise, so a bad block is swapped for noise.
     stand_in = complex_normal(np.random.default_rng(0), *y.shape[-2:]).to(y)
